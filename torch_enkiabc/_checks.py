@@ -1,0 +1,112 @@
+"""Turn users' arguments into clean values, or say what is wrong with them."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A floating tensor without gradient, which may share memory with `value`.
+
+    Floating tensors and arrays keep their dtype; everything else becomes float64.
+    """
+    if not isinstance(value, Tensor):
+        value = _from_array_like(value, name)
+    if value.is_complex():
+        raise TypeError(f"{name} is complex. Pass the real and imaginary parts as separate values.")
+    value = value.detach()
+    if not value.is_floating_point():
+        value = value.double()
+    return value if device is None else value.to(device)
+
+
+def _from_array_like(value: Any, name: str) -> Tensor:
+    problem = f"{name} must be numbers in a rectangular array (a tensor, array, list or table)"
+    if value is None or isinstance(value, str | bytes | dict):
+        raise TypeError(f"{problem}, not {type(value).__name__}.")
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            return torch.stack([as_tensor(item, name) for item in value])
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(np.float64).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "isna"):  # pandas' own missing values
+            array = np.where(np.asarray(value.isna()), np.nan, array)
+        if array.dtype.kind in "mM":
+            raise TypeError("dates and times are not numbers")
+        keep = array.dtype in (np.float32, np.complex64, np.complex128)
+        # The copy also removes negative strides and read-only flags, which torch refuses.
+        return torch.from_numpy(np.array(array, array.dtype if keep else np.float64, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{problem}: {error}") from error
+
+
+def as_observation(x_o: Any, device: torch.device | None = None) -> Tensor:
+    """The data in float64. NaN marks a missing value."""
+    observed = as_tensor(x_o, "x_o", device).double()
+    if observed.numel() == 0:
+        raise ValueError("x_o is empty. Pass the data in the shape of one simulation.")
+    if not observed.isfinite().all():
+        if observed.isinf().any():
+            raise ValueError(
+                "x_o holds an infinite value. Correct it, or mark it missing with NaN."
+            )
+        if observed.isnan().all():
+            raise ValueError("x_o is all NaN, which means missing. Pass at least one value.")
+    return observed
+
+
+def number(value: Any, name: str) -> float:
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a single number, not {value!r}.")
+    return float(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    result = number(value, name)
+    if not 0 < result < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value!r}.")
+    return result
+
+
+def fraction(value: Any, name: str) -> float:
+    result = number(value, name)
+    if not 0 < result < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return result
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number; 1e4 counts as one."""
+    if not number(value, name).is_integer():
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def require_memory(num_bytes: float, what: str, remedy: str) -> None:
+    """Refuse an allocation larger than the machine, before the system kills the process."""
+    try:
+        installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # Windows, where allocation fails cleanly
+        return
+    if num_bytes > installed:
+        raise ValueError(
+            f"{what} needs about {num_bytes / 1e9:,.0f} GB of memory, and this machine has "
+            f"{installed / 1e9:,.0f} GB. {remedy}"
+        )

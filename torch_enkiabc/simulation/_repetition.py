@@ -1,0 +1,32 @@
+"""Warnings for simulators whose noise repeats, which would make a posterior too narrow."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+_REMEDY = (
+    "If the simulator seeds a generator (np.random.seed, torch.manual_seed, default_rng(0)), "
+    "remove that and pass seed= to this library instead."
+)
+
+
+def warn_if_identical(simulations: Tensor) -> None:
+    """Warn if, in simulations `(n, M, *event)`, no θ has two members that differ."""
+    if simulations.shape[1] > 1 and (simulations == simulations[:, :1]).all():
+        warnings.warn(
+            f"The simulator returned identical members for one theta: it may reseed itself. "
+            f"{_REMEDY} If it is deterministic, epsilon acts as the observation noise.",
+            stacklevel=2,
+        )
+
+
+def warn_if_repeated(first: Tensor, second: Tensor) -> None:
+    """Warn if two batches that should be independent are the same, row for row."""
+    # A few coinciding counts prove nothing; ten distinct rows in the same order do.
+    if torch.equal(first, second) and len(first.unique(dim=0)) >= 10:
+        warnings.warn(
+            f"Two calls of the simulator returned identical members: it reseeds itself, so the "
+            f"posterior will be wrong. {_REMEDY}",
+            stacklevel=2,
+        )
