@@ -1,10 +1,44 @@
 import os
+from contextlib import contextmanager
 
+import pytest
 import torch
 from hypothesis import settings
+
+from tests import emulated_device
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test problems are small, and the test processes already fill the cores.
 torch.set_num_threads(1)
+
+
+@contextmanager
+def _using(name):
+    if name == "emulated":
+        with emulated_device.emulation():
+            yield emulated_device.DEVICE
+    else:
+        yield torch.empty(0, device=name).device
+
+
+@pytest.fixture
+def second_device(request):
+    """The device that --device names: by default an emulated one, which obeys CUDA's rules."""
+    with _using(request.config.getoption("device")) as device:
+        yield device
+
+
+@pytest.fixture(params=["cpu", "second_device"])
+def device(request):
+    """Run a test on the CPU, and again on the second device."""
+    return torch.device("cpu") if request.param == "cpu" else request.getfixturevalue(request.param)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        default="emulated",
+        help="the second device that tests run on, besides the CPU: emulated (default) or cuda",
+    )

@@ -1,0 +1,63 @@
+"""Every `python` block of the manual runs, and every relative link leads somewhere."""
+
+import sys
+from types import ModuleType
+
+import pytest
+import torch
+
+from tests.markdown import PAGES, ROOT, anchors, python_blocks, relative_links
+from torch_enkiabc._random import seeded_everywhere
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def run_blocks(page, namespace):
+    for block in python_blocks(page):
+        # The padding makes a traceback point at the page's own lines.
+        exec(compile("\n" * block.lines_above + block.source, str(page), "exec"), namespace)
+
+
+def broken_links(page):
+    broken = []
+    for link in relative_links(page):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        needs_heading = anchor and target.suffix == ".md"
+        if not target.exists() or (needs_heading and anchor not in anchors(target)):
+            broken.append(link)
+    return broken
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name_of)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = ModuleType("__main__")  # as a reader's script is: workers get its functions by value
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    with seeded_everywhere(0):
+        run_blocks(page, vars(script))
+    assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_relative_links_resolve(page):
+    assert broken_links(page) == []
+
+
+def test_readme_links_to_every_page():
+    readme, *pages = PAGES
+    linked = {ROOT / link.partition("#")[0] for link in relative_links(readme)}
+    assert [name_of(page) for page in pages if page not in linked] == []
+
+
+def test_a_broken_page_is_caught(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "# A `title`\n[a](#a-title) [b](#other) [c](gone.md) [d](https://example.org)\n"
+        "```python\nx = 0\n```\n```py\nnot run\n```\n```python\n1 / x\n```\n"
+    )
+    assert broken_links(page) == ["#other", "gone.md"]
+    with pytest.raises(ZeroDivisionError):
+        run_blocks(page, {})
