@@ -1,0 +1,62 @@
+"""Read what the plots are given: draws, names and true values."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import as_tensor
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    return as_tensor(value, name).cpu().double().numpy()
+
+
+def as_chains(run: Any, name: str = "run") -> np.ndarray:
+    """Draws `(chains, draws, parameters)` from a run, or from an array with fewer dimensions."""
+    draws = as_array(getattr(run, "samples", run), name)
+    if not 1 <= draws.ndim <= 3 or draws.size == 0:
+        raise ValueError(
+            f"{name} must be a PosteriorRun, or draws with shape (draws, parameters) or "
+            f"(chains, draws, parameters), not {draws.shape}."
+        )
+    if not np.isfinite(draws).all():
+        raise ValueError(f"{name} holds NaN or infinite draws. Remove them first.")
+    if draws.ndim == 1:
+        draws = draws[:, None]
+    return draws if draws.ndim == 3 else draws[None]
+
+
+def as_labels(labels: Sequence[str] | None, defaults: Sequence[str], name: str) -> list[str]:
+    if labels is None:
+        return list(defaults)
+    given = [labels] if isinstance(labels, str) else [str(label) for label in labels]
+    if len(given) != len(defaults):
+        raise ValueError(f"{name} must hold {len(defaults)} labels, not {len(given)}.")
+    return given
+
+
+def parameter_names(runs: Sequence[Any], size: int) -> list[str]:
+    """The names in the first run that has some."""
+    for run in runs:
+        if hasattr(run, "samples") and hasattr(run, "names"):
+            return list(run.names)
+        if hasattr(run, "columns"):
+            return [str(column) for column in run.columns]
+    return [f"theta[{index}]" for index in range(size)]
+
+
+def as_truth(truth: Any, names: Sequence[str]) -> np.ndarray:
+    """One value for each parameter, NaN where none is to be marked."""
+    if truth is None:
+        return np.full(len(names), np.nan)
+    if isinstance(truth, Mapping):
+        if unknown := [key for key in truth if key not in names]:
+            raise ValueError(f"truth names {unknown}, but the parameters are {list(names)}.")
+        truth = [truth.get(name, np.nan) for name in names]
+    values = as_array(truth, "truth").reshape(-1)
+    if len(values) != len(names):
+        raise ValueError(
+            f"truth must hold one value for each of the {len(names)} parameters, not {len(values)}."
+        )
+    return values
