@@ -1,0 +1,186 @@
+"""The IEnKI-ABC likelihood of Everitt's "Ensemble Kalman inversion ABC"."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_observation, count, positive_number
+from .._random import seeded
+from ..kalman._abc import abc_evidence, abc_trajectory
+from ..kalman._density import log_normaliser, whiten
+from ..kalman._normality import MAX_TESTED
+from ..kalman._tempering import Settings, check_settings, schedule_values
+from ._base import split_trials
+from ._ensemble import EnsembleEstimator, Ensembles, Score, marginalise, summarise
+from ._tolerance import as_scale, bandwidth
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """One ensemble on its way from the simulator's output to the data, through T targets.
+
+    Attributes:
+        ensembles: `(T + 1, M, *event)`, in the summaries' own units. The first is the simulated
+            one. Failed members are NaN, and so are summaries that the data lack.
+        tolerances: `(T + 1,)`, falling from infinity to ε.
+        observed: The data's summaries, `(*event)`.
+    """
+
+    ensembles: Tensor
+    tolerances: Tensor
+    observed: Tensor
+
+
+class IEnKIABC(EnsembleEstimator):
+    """The ABC likelihood ∫ p(s | θ) N(s_obs | s, ε² diag(scale²)) ds, by Kalman inversion.
+
+    M simulated summaries are moved towards the data through falling tolerances
+    ∞ = ε_0 > … > ε_T = ε, and each step adds a Gaussian term to the log-likelihood. The variance
+    stays bounded as ε falls, where plain ABC's explodes. The price is a bias when the summaries
+    are not Gaussian.
+
+    With a deterministic shifter and `method="direct"` the terms sum to
+    log N(s_obs | μ̂, Ĉ + ε² diag(scale²)) for any schedule. That is computed in one step, and is
+    the fastest choice.
+
+    Args:
+        simulator: Maps θ `(n, parameters)` to `(n, *event)`.
+        epsilon: The final tolerance ε.
+        num_simulations: The ensemble's size M.
+        scale: The unit of each summary, the same for all θ. None is 1.
+        summary: A batched function, applied to simulations and data alike.
+        shifter: "stochastic", "square_root" or "adjustment".
+        method: "direct", "unbiased" (needs M > d + 3 for d summaries) or "path".
+        num_targets: The length T of the geometric schedule.
+        schedule: "geometric", "adaptive", or decreasing tolerances. ε is added as the last one
+            if it is missing.
+        ess_fraction: The share of effective members that each adaptive step keeps.
+        skip_significance: Go straight to ε once a Henze–Zirkler test at this level accepts that
+            the ensemble is Gaussian. None never skips, nor does path sampling.
+
+    Example:
+        >>> estimator = IEnKIABC(
+        ...     lambda theta: theta + torch.randn_like(theta), epsilon=0.01, num_simulations=5000
+        ... )
+        >>> estimator.log_likelihood([[0.0], [1.0]], [0.0], seed=0).round(decimals=1)
+        tensor([-0.9000, -1.4000], dtype=torch.float64)
+    """
+
+    scale: Tensor
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any],
+        *,
+        epsilon: float,
+        num_simulations: int = 100,
+        scale: Any = None,
+        summary: Callable[[Tensor], Any] | None = None,
+        shifter: str = "stochastic",
+        method: str = "direct",
+        num_targets: int = 100,
+        schedule: str | Sequence[float] = "geometric",
+        ess_fraction: float = 0.5,
+        skip_significance: float | None = 0.01,
+    ) -> None:
+        num_simulations = count(num_simulations, "num_simulations", minimum=2)
+        super().__init__(simulator, num_simulations=num_simulations, summary=summary)
+        self.epsilon = positive_number(epsilon, "epsilon")
+        self.register_buffer("scale", as_scale(scale))
+        self.shifter = shifter
+        self.method = method
+        self.num_targets = count(num_targets, "num_targets")
+        self.schedule = schedule if isinstance(schedule, str) else schedule_values(schedule)
+        self.ess_fraction = ess_fraction
+        self.skip_significance = skip_significance
+        self._settings()
+
+    @torch.no_grad()
+    def trajectory(self, theta: Any, x_o: Any, *, seed: int | None = None) -> Trajectory:
+        """Simulate at one θ, and record the ensemble at each target that it visits.
+
+        The deterministic shifters take their steps here too, although their estimate needs none.
+
+        Example:
+            >>> estimator = IEnKIABC(torch.randn_like, epsilon=0.1, schedule=[1.0],
+            ...                      skip_significance=None)
+            >>> path = estimator.trajectory([0.0, 0.0], [0.5, 0.5], seed=0)
+            >>> path.ensembles.shape, path.tolerances.tolist()
+            (torch.Size([3, 100, 2]), [inf, 1.0, 0.1])
+        """
+        theta = self._as_theta(theta)
+        if theta.numel() != theta.shape[-1]:
+            raise ValueError(f"trajectory takes one theta, not shape {tuple(theta.shape)}.")
+        with seeded(seed, theta.device):
+            simulations = self._simulate(theta.reshape(1, -1))
+            trials = split_trials(as_observation(x_o, theta.device)[None], simulations.shape[2:])
+            if trials.shape[1] != 1:
+                raise ValueError("trajectory takes one observation. Pass one trial of x_o.")
+            members, observed, valid = summarise(simulations, trials[:, 0], self.summary)
+            present = ~observed[0].isnan()
+            widths = bandwidth(self.epsilon, self.scale, present.shape, theta.device)[present]
+            residuals = whiten(members[:, :, present], observed[:, present], widths)
+            path, temperatures = abc_trajectory(residuals, valid, self._settings())
+        ensembles = path.new_full((len(path), *members.shape[1:]), math.nan)
+        ensembles[:, :, present] = path * widths + observed[:, present]
+        if valid is not None:
+            ensembles[:, ~valid[0]] = math.nan
+        return Trajectory(ensembles, self.epsilon / temperatures.sqrt(), observed[0])
+
+    def _score(self, ensembles: Ensembles) -> Score:
+        settings = self._settings()
+        event, device = ensembles.observed.shape[1:], ensembles.observed.device
+        widths = bandwidth(self.epsilon, self.scale, event, device).flatten()
+
+        def score(part: Ensembles, columns: Tensor | slice) -> Score:
+            _, num_members, num_summaries = part.members.shape
+            settings.require_members(num_members, num_summaries, "num_simulations")
+            residuals = whiten(part.members, part.observed, widths[columns])
+            log_evidence, num_targets = abc_evidence(residuals, part.valid, settings)
+            return Score(log_evidence + log_normaliser(widths[columns]), num_targets)
+
+        return marginalise(score, ensembles)
+
+    def _settings(self) -> Settings:
+        """Read from the attributes on each use, so that assigning to one takes effect."""
+        schedule = self.schedule
+        return check_settings(
+            self.shifter,
+            self.method,
+            self.num_targets,
+            schedule if isinstance(schedule, str) else _temperatures(schedule, self.epsilon),
+            self.ess_fraction,
+            self.skip_significance,
+        )
+
+    def _working_floats(self, num_members: int, data_size: int) -> int:
+        tested = min(num_members, MAX_TESTED) if self.skip_significance else 0
+        return 8 * num_members * data_size + 2 * tested**2
+
+    def _options(self) -> dict[str, Any]:
+        settings = self._settings()
+        return {
+            "epsilon": self.epsilon,
+            **super()._options(),
+            "scale": self.scale.tolist(),
+            **vars(settings),
+            "schedule": self.schedule,
+        }
+
+
+def _temperatures(tolerances: Sequence[float], epsilon: float) -> tuple[float, ...]:
+    """α_t = (ε / ε_t)². A first infinity and a last ε are optional."""
+    inner = list(tolerances[1:] if tolerances[0] == math.inf else tolerances)
+    # The tolerance allows for a schedule that was computed in single precision.
+    if inner and math.isclose(inner[-1], epsilon, rel_tol=1e-6):
+        inner.pop()
+    if not all(wide > narrow for wide, narrow in pairwise([math.inf, *inner, epsilon])):
+        raise ValueError(
+            f"schedule must hold tolerances that decrease strictly to epsilon = {epsilon}."
+        )
+    return (*((epsilon / tolerance) ** 2 for tolerance in inner), 1.0)
