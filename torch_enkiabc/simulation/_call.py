@@ -1,7 +1,9 @@
 """Run a user's function on seeded blocks of θ. This is the code that workers run."""
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from .._checks import as_tensor
 from .._random import reseed, restoring_generators
 
 _UNBATCHED_HINT = "If it takes one theta at a time, wrap it: Simulator(fn, batched=False)."
+_UNBATCHED_TRIALS = 4
 
 
 class Block(NamedTuple):
@@ -34,81 +37,124 @@ class Call(NamedTuple):
         return cls(fn, numpy, batched, takes_rng)
 
     def run(self, blocks: Sequence[Block]) -> list[Tensor]:
-        """The output `(rows, *event)` of each block."""
+        """The output `(rows, *event)` of each block, under its own seed."""
         device = blocks[0].theta.device
-        with restoring_generators(device), torch.no_grad():
+        with restoring_generators(device):
             outputs = []
             for block in blocks:
                 reseed(block.seed, device)
-                outputs.append(self._run_block(block))
+                outputs.append(self.run_block(block))
             return outputs
 
-    def _invoke(self, theta: Tensor, seed: int) -> Any:
-        argument = theta.numpy().copy() if self.numpy else theta.clone()
-        if self.takes_rng:
-            return self.fn(argument, rng=np.random.default_rng(seed))
-        return self.fn(argument)
-
-    def _run_block(self, block: Block) -> Tensor:
+    def run_block(self, block: Block) -> Tensor:
+        """Simulate a block, with the global generators as they stand."""
+        options = {"rng": np.random.default_rng(block.seed)} if self.takes_rng else {}
+        fn = partial(self.fn, **options)
         theta = block.theta
-        # In a square batch, a function of one θ could return the right shape by accident.
-        is_square = self.batched and theta.shape[0] == theta.shape[1]
-        if is_square:
-            theta = torch.cat([theta, theta[-1:]])
+        with torch.no_grad():
+            if not self.batched:
+                return self._run_rows(fn, theta)
+            # In a square batch, a function of one θ could return the right shape by accident.
+            if theta.shape[0] == theta.shape[1]:
+                return self._run_batch(fn, torch.cat([theta, theta[-1:]]))[:-1]
+            return self._run_batch(fn, theta)
+
+    def _argument(self, theta: Tensor) -> Any:
+        return theta.numpy().copy() if self.numpy else theta.clone()
+
+    def _run_rows(self, fn: Callable[[Any], Any], theta: Tensor) -> Tensor:
+        outputs = []
+        for index, row in enumerate(self._argument(theta)):
+            try:
+                raw = fn(row)
+            except Exception as error:
+                self._add_notes(error, theta[index][None])
+                raise
+            outputs.append(_own_copy(raw))
+        if all(output.shape == outputs[0].shape for output in outputs):
+            return torch.stack(outputs)
+        return join([output[None] for output in outputs])
+
+    def _run_batch(self, fn: Callable[[Any], Any], theta: Tensor) -> Tensor:
         try:
-            raw = self._invoke(theta if self.batched else theta[0], block.seed)
+            raw = fn(self._argument(theta))
         except Exception as error:
-            self._explain(error, theta, block.seed)
+            self._explain(error, fn, theta)
             raise
-        output = as_tensor(raw, "The simulator's output")
-        if not self.batched:
-            return output[None].clone()
+        output = _own_copy(raw)
         if output.shape[:1] != theta.shape[:1]:
             raise ValueError(
                 f"The simulator got theta of shape {tuple(theta.shape)} and returned shape "
                 f"{tuple(output.shape)}, not one simulation for each row. {_UNBATCHED_HINT}"
             )
-        # The copy protects against a simulator that writes every result into one buffer.
-        return (output[:-1] if is_square else output).clone()
+        return output
 
-    def _explain(self, error: Exception, theta: Tensor, seed: int) -> None:
+    def _explain(self, error: Exception, fn: Callable[[Any], Any], theta: Tensor) -> None:
         """Add the θ at fault to `error`, or raise a clearer error if `fn` is not batched."""
-        distinct = theta.unique(dim=0)
-        if self.batched:
-            failing = self._narrow_down(distinct, seed)
-            if self._takes_single_theta(failing[0], seed):
-                raise TypeError(
-                    f"The simulator fails on a batch of shape {tuple(theta.shape)} but accepts "
-                    f"a single theta, {failing[0].tolist()}. {_UNBATCHED_HINT}"
-                ) from error
-            distinct = failing
-        if len(distinct) == 1:
-            error.add_note(f"The simulator raised this at theta = {distinct[0].tolist()}.")
+
+        def fails(part: Tensor) -> bool:
+            try:
+                output = _own_copy(fn(self._argument(part)))
+            except Exception:
+                return True
+            return part.ndim == 2 and output.shape[:1] != part.shape[:1]
+
+        suspects = _narrow_down(theta.unique(dim=0), fails)
+        single = suspects[0]
+        batch = single.repeat(len(single) + 1, 1)
+        # Asking again and again keeps one that fails at random from being called unbatched.
+        if all(fails(batch) and not fails(single) for _ in range(_UNBATCHED_TRIALS)):
+            raise TypeError(
+                f"The simulator fails on a batch of shape {tuple(theta.shape)} but accepts "
+                f"a single theta, {single.tolist()}. {_UNBATCHED_HINT}"
+            ) from error
+        self._add_notes(error, suspects)
+
+    def _add_notes(self, error: Exception, suspects: Tensor) -> None:
+        if len(suspects) == 1:
+            error.add_note(f"The simulator raised this at theta = {suspects[0].tolist()}.")
         else:
             error.add_note(
-                f"The simulator raised this for a batch with {len(distinct)} distinct values of "
-                f"theta, which begin {distinct[:8].tolist()}."
+                f"The simulator raised this for a batch with {len(suspects)} distinct values of "
+                f"theta, which begin {suspects[:8].tolist()}."
             )
         if not self.numpy and "Tensor" in str(error):
             error.add_note("If it expects NumPy arrays, wrap it: Simulator(fn, numpy=True).")
+        if self.numpy and "ndarray" in str(error):
+            error.add_note("It gets NumPy arrays. If it expects tensors, leave out numpy=True.")
 
-    def _fails(self, theta: Tensor, seed: int) -> bool:
-        try:
-            self._invoke(theta, seed)
-        except Exception:
-            return True
-        return False
 
-    def _narrow_down(self, distinct: Tensor, seed: int) -> Tensor:
-        """Halve the batch for as long as one half still fails."""
-        while len(distinct) > 1:
-            half = next((half for half in distinct.chunk(2) if self._fails(half, seed)), None)
-            if half is None:
-                break
-            distinct = half
-        return distinct
+def _narrow_down(theta: Tensor, fails: Callable[[Tensor], bool]) -> Tensor:
+    """Halve a batch for as long as one half still fails."""
+    while len(theta) > 1:
+        half = next(filter(fails, theta.chunk(2)), None)
+        if half is None:
+            break
+        theta = half
+    return theta
 
-    def _takes_single_theta(self, theta: Tensor, seed: int) -> bool:
-        batch = theta.repeat(len(theta) + 1, 1)
-        # Asking twice keeps a simulator that fails at random from being called unbatched.
-        return all(self._fails(batch, seed) and not self._fails(theta, seed) for _ in range(2))
+
+def _own_copy(raw: Any) -> Tensor:
+    """A simulator may write every result into one buffer."""
+    output = as_tensor(raw, "The simulator's output")
+    return output.clone() if isinstance(raw, Tensor) else output  # anything else was copied
+
+
+def join(outputs: Sequence[Tensor]) -> Tensor:
+    """Concatenate outputs `(rows, *event)`. A bare NaN stands for a whole failed simulation."""
+    if len(outputs) == 1:
+        return outputs[0]
+    model = max(outputs, key=Tensor.dim)
+    event = model.shape[1:]
+
+    def conform(output: Tensor) -> Tensor:
+        if output.shape[1:] == event:
+            return output
+        if output.ndim > 1 or output.isfinite().any():
+            raise ValueError(
+                f"The simulator returned shapes {tuple(event)} and {tuple(output.shape[1:])}. "
+                "Every simulation must have the same shape; return NaN for one that fails."
+            )
+        return model.new_full((len(output), *event), math.nan)
+
+    return torch.cat([conform(output) for output in outputs])

@@ -13,18 +13,21 @@ _REMEDY = (
 
 def warn_if_identical(simulations: Tensor) -> None:
     """Warn if, in simulations `(n, M, *event)`, no θ has two members that differ."""
-    if simulations.shape[1] > 1 and (simulations == simulations[:, :1]).all():
+    first = simulations[:, :1]
+    if simulations.shape[1] > 1 and (simulations == first).all() and first.isfinite().any():
         warnings.warn(
-            f"The simulator returned identical members for one theta: it may reseed itself. "
-            f"{_REMEDY} If it is deterministic, epsilon acts as the observation noise.",
+            "The simulator returned identical members for one theta: it may reseed itself, or "
+            f"draw one noise for its whole batch. {_REMEDY} If it is deterministic, epsilon acts "
+            "as the observation noise.",
             stacklevel=2,
         )
 
 
 def warn_if_repeated(first: Tensor, second: Tensor) -> None:
     """Warn if two batches that should be independent are the same, row for row."""
-    # A few coinciding counts prove nothing; ten distinct rows in the same order do.
-    if torch.equal(first, second) and len(first.unique(dim=0)) >= 10:
+    first, second = first[: len(second)], second[: len(first)]
+    # A few coinciding counts prove nothing; eight distinct rows in the same order do.
+    if torch.equal(first, second) and len(first.unique(dim=0)) >= 8:
         warnings.warn(
             f"Two calls of the simulator returned identical members: it reseeds itself, so the "
             f"posterior will be wrong. {_REMEDY}",

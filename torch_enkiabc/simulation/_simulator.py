@@ -1,20 +1,23 @@
 """Call users' simulators: NumPy or torch, batched or not, here or on workers."""
 
+import copy
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import as_tensor, count
 from .._random import derive_seed, resolve_seed
-from ._call import Block, Call
+from ._call import Block, Call, join
+from ._repetition import warn_if_repeated
 from ._workers import run_on_workers
 
-_DEFAULT_NUM_BLOCKS = 8
-_MIN_BLOCK_SIZE = 16
+# A block is the unit of parallel work, but each costs a reseeding, and a batched `fn` a call.
+_MAX_BATCHED_BLOCKS = 8
+_MIN_BATCHED_ROWS = 8
+_MAX_UNBATCHED_BLOCKS = 64
 _WHOLE_BATCH = 2**62
 
 
@@ -32,10 +35,12 @@ class Simulator:
         num_workers: Local processes. They stay alive between calls, and accept lambdas.
         executor: Any `concurrent.futures.Executor`, in place of local processes. It is yours to
             shut down, and a pickled `Simulator` leaves it behind.
-        block_size: Rows in each call of a batched `fn`. By default a batch is cut into at most
-            eight blocks. Raise it for a vectorised `fn` on one core; lower it for many workers.
+        block_size: The most rows in one block. By default a batch is cut into at most 8 blocks,
+            or 64 if `fn` is not batched. Raise it for a vectorised `fn` on one core; lower it
+            for more workers than that.
 
     Example:
+        >>> import torch
         >>> def walk(theta, rng):
         ...     return rng.normal(theta[0], 1.0, size=5).cumsum()
         >>> Simulator(walk, numpy=True, batched=False)(torch.zeros(3, 1), seed=0).shape
@@ -62,12 +67,14 @@ class Simulator:
             )
         if executor is not None and self.num_workers > 1:
             raise ValueError("Pass num_workers or executor, not both: an executor has its workers.")
-        if block_size is not None and not batched:
-            raise ValueError("block_size is for batched simulators. Leave it out.")
-        self.fn = fn
         self.executor = executor
         self._block_size = None if block_size is None else count(block_size, "block_size")
         self._call = Call.describe(fn, numpy=bool(numpy), batched=bool(batched))
+
+    @property
+    def fn(self) -> Callable[..., Any]:
+        """The wrapped function."""
+        return self._call.fn
 
     def __call__(self, theta: Any, *, seed: int | None = None) -> Tensor:
         """Simulate once for each row of θ `(n, parameters)`, on θ's device."""
@@ -77,26 +84,35 @@ class Simulator:
         seed = resolve_seed(seed)
         in_process = self.executor is None and self.num_workers == 1
         rows = theta if in_process and not self._call.numpy else theta.cpu()
-        blocks = [
-            Block(part, derive_seed(seed, index))
-            for index, part in enumerate(rows.split(self._rows_per_block(len(rows))))
-        ]
+        parts = rows.tensor_split(self._num_blocks(len(rows)))
+        blocks = [Block(part, derive_seed(seed, index)) for index, part in enumerate(parts)]
         if in_process:
             outputs = self._call.run(blocks)
         else:
             outputs = run_on_workers(self._call, blocks, self.executor, self.num_workers)
-        return _join(outputs).to(theta.device)
+        if len(outputs) > 1:
+            warn_if_repeated(outputs[0], outputs[1])
+        return join(outputs).to(theta.device)
 
-    def _rows_per_block(self, num_rows: int) -> int:
-        if not self._call.batched:
-            return 1
-        return self._block_size or max(_MIN_BLOCK_SIZE, math.ceil(num_rows / _DEFAULT_NUM_BLOCKS))
+    def _num_blocks(self, num_rows: int) -> int:
+        if self._block_size is not None:
+            return math.ceil(num_rows / self._block_size)
+        if self._call.batched:
+            return min(_MAX_BATCHED_BLOCKS, max(1, num_rows // _MIN_BATCHED_ROWS))
+        return min(_MAX_UNBATCHED_BLOCKS, num_rows)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Simulator":
-        return self  # sbi deep-copies estimators, and the copy must keep the executor
+        # sbi deep-copies estimators. The copy keeps the executor, and shares a plain `fn`, whose
+        # own generator would otherwise replay its noise. A module is copied: `.to` may move it.
+        if not isinstance(self.fn, nn.Module):
+            return self
+        twin = copy.copy(self)
+        twin.executor = self.executor
+        twin._call = self._call._replace(fn=copy.deepcopy(self.fn, memo))
+        return twin
 
     def __repr__(self) -> str:
         return f"Simulator({getattr(self.fn, '__name__', self.fn)})"
@@ -107,19 +123,3 @@ def as_simulator(simulator: Callable[..., Any]) -> Simulator:
     if isinstance(simulator, Simulator):
         return simulator
     return Simulator(simulator, block_size=_WHOLE_BATCH)
-
-
-def _join(outputs: list[Tensor]) -> Tensor:
-    if len(outputs) == 1:
-        return outputs[0]
-    event = max((output.shape[1:] for output in outputs), key=len)
-    for index, output in enumerate(outputs):
-        if output.shape[1:] == event:
-            continue
-        if output.ndim > 1 or output.isfinite().any():
-            raise ValueError(
-                f"The simulator returned shapes {tuple(event)} and {tuple(output.shape[1:])}. "
-                "Every simulation must have the same shape; return NaN for one that fails."
-            )
-        outputs[index] = output.new_full((len(output), *event), math.nan)
-    return torch.cat(outputs)

@@ -3,85 +3,141 @@
 import io
 import math
 import pickle
+import random
 import threading
+import traceback
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
-from contextlib import nullcontext
-from typing import Any
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._random import restoring_generators
+from .._random import derive_seed, reseed, restoring_generators
 from ._call import Block, Call
-from ._repetition import warn_if_repeated
 
 _TASKS_PER_WORKER = 2
-_EXECUTOR_TASKS = 64
 _IDLE_SECONDS = 600
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
-# Threads share the global generators, so a simulator that uses them runs one block at a time.
+# The threads of one process share the global generators, so they take turns.
 _GENERATOR_LOCK = threading.Lock()
+
+_Result = TypeVar("_Result")
 
 
 def run_on_workers(
     call: Call, blocks: Sequence[Block], executor: Executor | None, num_workers: int
 ) -> list[Tensor]:
     """The output of each block, as `call.run` gives it."""
-    payload = call if isinstance(executor, ThreadPoolExecutor) else _serialise(call)
-    if executor is not None:
-        return _gather(executor, payload, blocks, _EXECUTOR_TASKS)
-    num_tasks = _TASKS_PER_WORKER * num_workers
+    with restoring_generators():  # executors draw from them too
+        if isinstance(executor, ThreadPoolExecutor):
+            return _run_on_threads(call, blocks, executor)
+        payload = _serialise(call)
+        if executor is not None:
+            return _run_on_processes(payload, blocks, executor, len(blocks))
+        return _run_on_local_pool(payload, blocks, num_workers)
+
+
+def _run_on_threads(call: Call, blocks: Sequence[Block], executor: Executor) -> list[Tensor]:
+    def run(block: Block) -> Tensor:
+        if call.takes_rng:  # it has its own stream, so it need not wait
+            return call.run_block(block)
+        with _GENERATOR_LOCK:
+            return call.run([block])[0]
+
+    reseed(derive_seed(blocks[0].seed, "threads"))  # for one that uses `rng` and the global ones
+    futures = [executor.submit(run, block) for block in blocks]
     try:
-        return _gather(_local_pool(num_workers), payload, blocks, num_tasks)
-    except BrokenExecutor:  # a worker was killed; the seeds make a second attempt equivalent
-        return _gather(_local_pool(num_workers), payload, blocks, num_tasks)
+        return _results(futures)
+    finally:
+        # A thread left running would go on changing the global generators.
+        wait([future for future in futures if not future.cancelled()])
 
 
-def _local_pool(num_workers: int) -> Executor:
+def _run_on_local_pool(payload: bytes, blocks: Sequence[Block], num_workers: int) -> list[Tensor]:
     from loky import get_reusable_executor
 
-    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-    return get_reusable_executor(
-        num_workers, timeout=_IDLE_SECONDS, env={**one_thread, "NUMBA_NUM_THREADS": "1"}
-    )
+    def attempt() -> list[Tensor]:
+        environment = dict.fromkeys(_THREAD_LIMITS, "1")
+        pool = get_reusable_executor(num_workers, timeout=_IDLE_SECONDS, env=environment)
+        return _run_on_processes(payload, blocks, pool, _TASKS_PER_WORKER * num_workers)
+
+    with suppress(BrokenExecutor):  # a worker died; the seeds make a second attempt equivalent
+        return attempt()
+    try:
+        return attempt()
+    except BrokenExecutor as error:
+        error.add_note(
+            "Workers died twice on one batch, so the simulator probably crashes or runs out of "
+            "memory. Its values of theta begin "
+            f"{torch.cat([block.theta for block in blocks]).unique(dim=0)[:8].tolist()}."
+        )
+        raise
 
 
-def _gather(
-    executor: Executor, payload: Call | bytes, blocks: Sequence[Block], num_tasks: int
+def _run_on_processes(
+    payload: bytes, blocks: Sequence[Block], executor: Executor, num_tasks: int
 ) -> list[Tensor]:
     # Arrays pickle far faster than tensors, and a view does not drag its whole batch along.
     plain = [(block.theta.numpy(), block.seed) for block in blocks]
     size = math.ceil(len(plain) / num_tasks)
-    with restoring_generators():
-        futures = [
-            executor.submit(_run_task, payload, plain[start : start + size])
-            for start in range(0, len(plain), size)
-        ]
+    futures = [
+        executor.submit(_run_task, payload, plain[start : start + size], torch.get_default_dtype())
+        for start in range(0, len(plain), size)
+    ]
+    return [torch.tensor(output) for task in _results(futures) for output in task]
+
+
+def _results(futures: Sequence[Future[_Result]]) -> list[_Result]:
+    try:
+        return [future.result() for future in futures]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+def _run_task(
+    payload: bytes, blocks: list[tuple[np.ndarray, int]], default_dtype: torch.dtype
+) -> list[np.ndarray]:
+    with _GENERATOR_LOCK:
+        own_dtype = torch.get_default_dtype()
+        torch.set_default_dtype(default_dtype)  # torch's draws depend on it
         try:
-            tasks = [[torch.from_numpy(out) for out in future.result()] for future in futures]
-        except BaseException:
-            for future in futures:
-                future.cancel()
+            # The bytes come from `_serialise` in the calling process, never from a file.
+            call = pickle.loads(payload)
+            outputs = call.run([Block(torch.tensor(theta), seed) for theta, seed in blocks])
+        except Exception as error:
+            _require_picklable(error)
             raise
-    if len(tasks) > 1 and all(out.shape == tasks[0][0].shape for out in tasks[0] + tasks[1]):
-        warn_if_repeated(torch.cat(tasks[0]), torch.cat(tasks[1]))
-    return [output for task in tasks for output in task]
-
-
-def _run_task(payload: Call | bytes, blocks: list[tuple[np.ndarray, int]]) -> list[np.ndarray]:
-    # The bytes come from `_serialise` in the calling process, never from a file.
-    call = pickle.loads(payload) if isinstance(payload, bytes) else payload
-    with nullcontext() if call.takes_rng else _GENERATOR_LOCK:
-        outputs = call.run([Block(torch.tensor(theta), seed) for theta, seed in blocks])
+        finally:
+            torch.set_default_dtype(own_dtype)
     return [output.cpu().numpy() for output in outputs]
+
+
+def _require_picklable(error: Exception) -> None:
+    """An exception that cannot be rebuilt in the caller would break the pool and be lost."""
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        raise RuntimeError("".join(traceback.format_exception_only(error)).strip()) from error
 
 
 def _global_random_state() -> Any:
     return np.random.mtrand._rand
+
+
+def _global_torch_generator() -> torch.Generator:
+    return torch.default_generator
+
+
+def _global_python_generator() -> Any:
+    return random.random.__self__  # type: ignore[attr-defined]
 
 
 def _fresh_torch_generator() -> torch.Generator:
@@ -94,11 +150,14 @@ class _Pickler(cloudpickle.Pickler):
     """A copied generator would replay the same noise in every task, so none is copied."""
 
     def reducer_override(self, obj: Any) -> Any:
-        if obj is _global_random_state():  # frozen SciPy distributions hold it
-            return _global_random_state, ()
+        # Frozen SciPy distributions hold a global generator, as does `from random import gauss`.
+        for find in (_global_random_state, _global_torch_generator, _global_python_generator):
+            if obj is find():
+                return find, ()
         for kind, make_fresh in (
             (np.random.Generator, np.random.default_rng),
             (np.random.RandomState, np.random.RandomState),
+            (random.Random, random.Random),
             (torch.Generator, _fresh_torch_generator),
         ):
             if isinstance(obj, kind):

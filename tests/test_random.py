@@ -1,0 +1,79 @@
+import random
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from tests.global_state import unchanged_global_state
+from torch_enkiabc._random import derive_seed, normal_like, resolve_seed, seeded, seeded_everywhere
+
+
+def draw_from_each():
+    return torch.rand((), dtype=torch.float64).item(), np.random.rand(), random.random()
+
+
+@pytest.mark.parametrize("seed", [0, -1, 2**32, 10**30, np.int32(7)])
+def test_any_integer_fixes_three_different_streams(seed):
+    np.random.randn()  # NumPy now holds a spare normal, which must survive too
+    with unchanged_global_state():
+        with seeded_everywhere(seed):
+            first = draw_from_each()
+        with seeded_everywhere(int(seed)):
+            assert draw_from_each() == first
+    assert len({round(value, 6) for value in first}) == 3
+
+
+def test_seeds_that_agree_in_their_low_bits_differ():
+    def first_draw(seed):
+        with seeded_everywhere(seed):
+            return draw_from_each()
+
+    assert not set(first_draw(1)) & set(first_draw(1 + 2**32))
+
+
+@pytest.mark.parametrize("block", [seeded, seeded_everywhere])
+def test_state_is_restored_after_an_exception(block):
+    with unchanged_global_state(), pytest.raises(KeyboardInterrupt), block(0):
+        torch.rand(3)
+        raise KeyboardInterrupt
+
+
+def test_a_seed_fixes_draws_on_the_device(device):
+    def draw(seed):
+        with seeded(seed, device):
+            return torch.rand(4, device=device).tolist()
+
+    with unchanged_global_state():
+        assert draw(0) == draw(0) != draw(1)
+
+
+def test_unseeded_blocks_differ_and_follow_the_enclosing_seed():
+    def two_blocks():
+        with seeded(0):
+            with seeded(None):
+                first = torch.rand(()).item()
+            with seeded(None):
+                return first, torch.rand(()).item()
+
+    assert two_blocks() == two_blocks()
+    assert len(set(two_blocks())) == 2
+
+
+@pytest.mark.parametrize("seed", [1.5, "0", True, torch.Generator()])
+def test_a_seed_must_be_an_integer(seed):
+    with pytest.raises(TypeError, match="seed must be an integer"):
+        resolve_seed(seed)
+
+
+def test_derived_seeds_are_distinct_and_uniform():
+    seeds = [derive_seed(seed, index) for seed in range(40) for index in range(40)]
+    assert len(set(seeds)) == len(seeds)
+    assert stats.kstest(np.array(seeds) / 2**62, "uniform").pvalue > 1e-3
+
+
+def test_normal_like_is_standard_normal(device):
+    with seeded(0, device):
+        noise = normal_like(torch.empty(5000, dtype=torch.float64, device=device))
+    assert (noise.dtype, noise.device) == (torch.float64, device)
+    assert stats.kstest(noise.cpu(), "norm").pvalue > 1e-3
