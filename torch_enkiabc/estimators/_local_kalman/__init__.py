@@ -1,0 +1,1 @@
+"""The parts of `LocalKalmanABC`: from simulated paths to local fits, and a filter over them."""

@@ -1,0 +1,198 @@
+"""Weighted regressions of a row on the rows before it, for a batch of neighbourhoods."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Pairs needed for each coefficient, in a fit without regularisation.
+PAIRS_PER_TERM = 10
+_RANK_TOLERANCE = 1e-11
+_RIDGES = (1e-10, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 1e6)
+
+
+class Fits(NamedTuple):
+    """next ~ N(intercept + slope u + uᵀ curvature u / 2, S noise S), with u = whitening (x − centre).
+
+    S is diagonal, with S² = exp(spread u). The shapes follow any batch dimensions.
+    """
+
+    centre: Tensor  # (D,)
+    whitening: Tensor  # (D, D)
+    intercept: Tensor  # (V,)
+    slope: Tensor  # (V, D)
+    curvature: Tensor  # (V, D, D), or (V, 0, 0) for a linear fit
+    noise: Tensor  # (V, V)
+    spread: Tensor  # (V, D)
+    uncertainty: Tensor  # (): the variance of a coefficient, relative to the noise
+
+
+def num_quadratic_terms(num_predictors: int) -> int:
+    return (num_predictors + 1) * (num_predictors + 2) // 2
+
+
+def regress(table: Tensor, weights: Tensor, num_predictors: int) -> Fits:
+    """Fit the richest model that k pairs support.
+
+    Args:
+        table: `(B, D + V, k)`, the D predictors (latest row first) and then the V responses.
+        weights: `(B, k)`, which sum to one.
+    """
+    means, centred = _centre(table, weights)
+    predictors, responses = centred[:, :num_predictors], centred[:, num_predictors:]
+    weights = weights[:, None]
+    if table.shape[-1] >= PAIRS_PER_TERM * (num_predictors + 1):
+        quadratic = table.shape[-1] >= PAIRS_PER_TERM * num_quadratic_terms(num_predictors)
+        fits = _polynomial(predictors, responses, weights, quadratic)
+    else:
+        fits = _ridge(predictors, responses, weights)
+    return fits._replace(
+        centre=means[:, :num_predictors], intercept=fits.intercept + means[:, num_predictors:]
+    )
+
+
+def moments(table: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean `(B, D)` and covariance of a table `(B, D, k)`, regularised if k is small."""
+    means, centred = _centre(table, weights)
+    share = weights.square().sum(-1)[:, None, None]
+    covariance = (centred * weights[:, None]) @ centred.mT / (1 - share).clamp(min=0.5)
+    if table.shape[-1] < PAIRS_PER_TERM * table.shape[1]:
+        covariance = _shrink(covariance, 1 / share - 1)
+    return means, covariance
+
+
+def _centre(table: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    # Measuring from one of the values leaves exact zeros in a constant row.
+    origin = table.gather(2, weights.argmax(1)[:, None, None].expand(-1, table.shape[1], 1))
+    table = table - origin
+    means = table @ weights[..., None]
+    return (origin + means)[..., 0], table - means
+
+
+def _reciprocal_root(variances: Tensor, floor: Tensor | float = 1e-300) -> Tensor:
+    return variances.rsqrt().where(variances > floor, 0.0)
+
+
+def _principal_axes(predictors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The whitening matrix, zero where nothing varies, and the correlations' eigenvalues."""
+    covariance = (predictors * weights) @ predictors.mT
+    scales = _reciprocal_root(covariance.diagonal(0, 1, 2))[:, None]
+    eigenvalues, axes = torch.linalg.eigh((covariance * scales * scales.mT).nan_to_num(0, 0, 0))
+    whitening = _reciprocal_root(eigenvalues, _RANK_TOLERANCE)[..., None] * axes.mT * scales
+    return whitening, eigenvalues.where(eigenvalues > _RANK_TOLERANCE, 0.0)
+
+
+def _polynomial(predictors: Tensor, responses: Tensor, weights: Tensor, quadratic: bool) -> Fits:
+    size = predictors.shape[1]
+    whitening, _ = _principal_axes(predictors, weights)
+    # Failures and absorption can leave far fewer pairs than were asked for.
+    count = 1 / weights.square().sum(-1, keepdim=True)
+    whitening = whitening * (count >= 2 * (size + 1))
+    white = whitening @ predictors
+    terms = [torch.ones_like(weights), white]
+    if quadratic:
+        curved = white * (count >= 4 * num_quadratic_terms(size))
+        terms += [curved[:, row : row + 1] * white[:, row:] for row in range(size)]
+    design = torch.cat(terms, 1)
+    weighted = design * weights
+    gram = weighted @ design.mT
+    # Where tied values leave a term undetermined, the curvature gives way first.
+    gram.diagonal(0, 1, 2)[:, : size + 1] += 1e-14
+    gram.diagonal(0, 1, 2)[:, size + 1 :] += 1e-6
+    inverse = torch.linalg.inv_ex(gram).inverse
+    coefficients = responses @ weighted.mT @ inverse
+    residuals = responses - coefficients @ design
+    absorbed = (inverse * (weighted @ weighted.mT)).sum((1, 2), keepdim=True)
+    spread, residuals = _fit_spread(residuals, white, weights, count)
+    noise = (residuals * weights) @ residuals.mT / (1 - absorbed).clamp(min=0.1)
+
+    width = size if quadratic else 0
+    curvature = coefficients.new_zeros(*responses.shape[:2], width, width)
+    start = size + 1
+    for row in range(width):
+        curvature[..., row, row:] = coefficients[..., start : start + size - row]
+        start += size - row
+    intercept, slope = coefficients[..., 0], coefficients[..., 1 : size + 1]
+    return Fits(
+        white[..., 0],
+        whitening,
+        intercept,
+        slope,
+        curvature + curvature.mT,
+        noise,
+        spread,
+        1 / count[:, 0, 0],
+    )
+
+
+TUNE = {"spread": 1.0}
+
+
+def _fit_spread(
+    residuals: Tensor, white: Tensor, weights: Tensor, count: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The slope of each log variance, and the residuals with that trend taken out."""
+    sizes = residuals.abs() * weights
+    # Absolute residuals are less noisy than squares, and have half the slope.
+    slope = 2 * sizes @ white.mT / sizes.sum(-1, keepdim=True).clamp(min=1e-300)
+    # A slope within its own sampling error is shrunk to zero (James–Stein).
+    error = 4 * (math.pi / 2 - 1) * white.shape[1] / count
+    slope = slope * (
+        1 - TUNE["spread"] * error / slope.square().sum(-1, keepdim=True).clamp(min=1e-300)
+    ).clamp(min=0)
+    return slope, residuals * (-0.5 * (slope @ white).clamp(-MAX_LOG_SPREAD, MAX_LOG_SPREAD)).exp()
+
+
+MAX_LOG_SPREAD = 2.0
+
+
+def _ridge(predictors: Tensor, responses: Tensor, weights: Tensor) -> Fits:
+    """Each variable follows its own last value, and others as far as cross-validation supports."""
+    num_variables = responses.shape[1]
+    count = 1 / weights.square().sum(-1, keepdim=True)
+    own = predictors[:, :num_variables]
+    own_variance = (own.square() * weights).sum(-1, keepdim=True)
+    persistence = (own * responses * weights).sum(-1, keepdim=True)
+    persistence = persistence * _reciprocal_root(own_variance).square() * (count >= 4)
+    rest = responses - persistence * own
+
+    whitening, eigenvalues = _principal_axes(predictors, weights)
+    white = whitening @ predictors
+    projections = (rest * weights) @ white.mT
+    ridges = torch.stack([torch.full_like(count[:, 0], ridge) for ridge in _RIDGES], 1)
+    kept = eigenvalues[:, None] / (eigenvalues[:, None] + ridges)  # (B, ridges, D)
+    unexplained = (rest.square() * weights).sum(-1, keepdim=True)
+    unexplained = unexplained - projections.square() @ (kept * (2 - kept)).mT
+    # Generalised cross-validation; the factor 1.4 curbs its known tendency to overfit.
+    free = count - 1.4 * (kept.sum(-1)[:, None] + 2)
+    risks = (unexplained / free.square()).where(free > 0, math.inf)
+    best = risks.flip(-1).argmin(-1, keepdim=True)
+    kept = kept.flip(1).gather(1, best.expand_as(projections))
+    slope = kept * projections
+
+    residuals = rest - slope @ white
+    used = (kept * (2 - kept)).sum(-1, keepdim=True) + 1 + (count >= 4)
+    residuals = residuals * (count / (count - used).clamp(min=1)).sqrt()
+    noise = _shrink((residuals * weights) @ residuals.mT, count - used.mean(1, keepdim=True))
+    return Fits(
+        white[..., 0],
+        whitening,
+        torch.zeros_like(rest[..., 0]),
+        slope + (persistence * own * weights) @ white.mT,
+        slope.new_zeros(*slope.shape[:2], 0, 0),
+        noise,
+        torch.zeros_like(slope),
+        kept.square().mean((1, 2)) / count[:, 0, 0],
+    )
+
+
+def _shrink(covariance: Tensor, freedom: Tensor) -> Tensor:
+    """Shrink correlations to zero by their share of sampling error (Schäfer and Strimmer, 2005)."""
+    variances = covariance.diagonal(0, 1, 2)
+    scales = _reciprocal_root(variances)[:, None]
+    pairs = (scales * scales.mT).triu(1)
+    squares = (covariance * pairs).square()
+    error = ((1 - squares).square() * (pairs > 0)).sum((1, 2), keepdim=True) / freedom.clamp(min=1)
+    intensity = (error / squares.sum((1, 2), keepdim=True).clamp(min=1e-300)).clamp(max=1)
+    return covariance.lerp(variances.diag_embed(), intensity)
