@@ -1,0 +1,91 @@
+"""Plain approximate Bayesian computation: the mean of a kernel over the simulations."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import choice, positive_number
+from ._ensemble import EnsembleEstimator, Ensembles, Score, marginalise
+from ._tolerance import as_scale, bandwidth
+
+
+class ABC(EnsembleEstimator):
+    """The standard ABC estimate, (1/M) Σ_j K(s_obs | s_j), computed in log space.
+
+    It is unbiased for the ABC likelihood whatever the simulator, but its variance grows
+    exponentially with the number of summaries. Both kernels integrate to one, so estimates and
+    evidences can be compared across tolerances and estimators.
+
+    Args:
+        simulator: Maps θ `(n, parameters)` to `(n, *event)`.
+        epsilon: The tolerance ε.
+        scale: A standard deviation for each summary, the same for all θ. None means 1.
+        summary: Maps `(n, *event)` to `(n, ...)`, for the simulations and `x_o` alike.
+        kernel: `"gaussian"` is N(s_obs | s, ε² diag(scale²)). `"uniform"` is constant where
+            ‖(s_obs − s) / scale‖ < ε, and zero elsewhere.
+        num_simulations: M, for each θ and trial.
+
+    Example:
+        >>> import torch
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> abc = ABC(simulator, epsilon=0.5, num_simulations=100_000)
+        >>> round(abc.log_likelihood([0.0], [0.0], seed=0).item(), 1)  # log N(0 | 0, 1.25)
+        -1.0
+    """
+
+    scale: Tensor
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any],
+        *,
+        epsilon: float,
+        scale: Any = None,
+        summary: Callable[[Tensor], Any] | None = None,
+        kernel: str = "gaussian",
+        num_simulations: int = 100,
+    ) -> None:
+        super().__init__(simulator, num_simulations=num_simulations, summary=summary)
+        self.epsilon = positive_number(epsilon, "epsilon")
+        self.kernel = choice(kernel, "kernel", _LOG_KERNELS)
+        self.register_buffer("scale", as_scale(scale))
+
+    def _score(self, ensembles: Ensembles) -> Score:
+        observed = ensembles.observed
+        widths = bandwidth(self.epsilon, self.scale, observed.shape[1:], observed.device)
+        return marginalise(partial(self._mean_kernel, widths.flatten()), ensembles)
+
+    def _mean_kernel(self, widths: Tensor, ensembles: Ensembles, columns: Tensor | slice) -> Score:
+        members, observed, valid = ensembles
+        widths = widths[columns]
+        distances = (members - observed[:, None]).div_(widths).square_().sum(-1)
+        log_kernel = _LOG_KERNELS[self.kernel](distances, len(widths))
+        if valid is None:
+            log_mean = log_kernel.logsumexp(1) - math.log(members.shape[1])
+        else:
+            log_sum = log_kernel.masked_fill(~valid, -math.inf).logsumexp(1)
+            log_mean = log_sum - valid.sum(1).clamp(min=1).double().log()
+        return Score(log_mean - widths.log().sum())
+
+    def _working_floats(self, num_members: int, data_size: int) -> int:
+        return 4 * num_members * data_size
+
+    def _options(self) -> dict[str, Any]:
+        own = {"epsilon": self.epsilon, "scale": self.scale.tolist(), "kernel": self.kernel}
+        return own | super()._options()
+
+
+def _log_gaussian(squared_distances: Tensor, size: int) -> Tensor:
+    return -0.5 * (squared_distances + size * math.log(2 * math.pi))
+
+
+def _log_uniform(squared_distances: Tensor, size: int) -> Tensor:
+    log_ball_volume = size / 2 * math.log(math.pi) - math.lgamma(size / 2 + 1)
+    return (squared_distances < 1).double().log() - log_ball_volume
+
+
+_LOG_KERNELS = {"gaussian": _log_gaussian, "uniform": _log_uniform}

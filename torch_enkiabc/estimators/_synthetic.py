@@ -1,0 +1,252 @@
+"""Synthetic likelihood: a Gaussian, or a Gaussian copula, fitted to simulated summaries."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor, choice, count, number
+from .._random import seeded
+from ..kalman._density import gaussian_log_density, unbiased_log_density
+from ..kalman._moments import moments
+from ._copula import normal_scores, rank_scores
+from ._ensemble import EnsembleEstimator, Ensembles, Score, apply_summary, marginalise
+from ._singular import Faults, describe, find_faults
+
+_MAX_EXAMINED = 8
+_REMEDY = (
+    "Leave those summaries out (with summary=, or NaN in x_o), or use IEnKIABC, whose kernel "
+    "keeps the covariance positive definite."
+)
+
+
+class SyntheticLikelihood(EnsembleEstimator):
+    """The density of the observed summaries under a distribution fitted to M simulated ones.
+
+    There is no tolerance, and the summaries' units do not matter: rescaling one changes only the
+    Jacobian. A singular covariance gives `-inf`, with one warning that names the summaries at
+    fault. It is an error if the data share the fault and no θ so far was free of it.
+
+    Args:
+        simulator: Maps θ `(n, parameters)` to `(n, *event)`.
+        summary: Maps `(n, *event)` to d summaries, for the simulations and `x_o` alike.
+        method: `"gaussian"` is N(s_obs | μ̂, Ĉ) (Wood, 2010). `"unbiased"` is Ghurye and Olkin's
+            estimate of the same density, and needs M > d + 3. `"semiparametric"` joins kernel
+            estimates of the marginals with a Gaussian copula (An, Nott and Drovandi, 2020).
+        shrinkage: Warton's λ in [0, 1]: Ĉ becomes (1 − λ) Ĉ + λ diag(Ĉ). It lowers the variance
+            and allows M ≤ d, but ignores that share of the correlations.
+        whitening: A `(d, d)` matrix W, such as `whitening_matrix` gives. Shrinkage then acts on
+            the covariance of W s, where there is little correlation to lose.
+        num_simulations: M, for each θ and trial.
+
+    Example:
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> synthetic = SyntheticLikelihood(simulator, num_simulations=10_000)
+        >>> round(synthetic.log_likelihood([0.0], [1.0], seed=0).item(), 1)  # log N(1 | 0, 1)
+        -1.4
+    """
+
+    whitening: Tensor | None
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any],
+        *,
+        summary: Callable[[Tensor], Any] | None = None,
+        method: str = "gaussian",
+        shrinkage: float | None = None,
+        whitening: Any = None,
+        num_simulations: int = 100,
+    ) -> None:
+        num_simulations = count(num_simulations, "num_simulations", minimum=2)
+        super().__init__(simulator, num_simulations=num_simulations, summary=summary)
+        self.method = choice(method, "method", ("gaussian", "unbiased", "semiparametric"))
+        self.shrinkage = 0.0 if shrinkage is None else number(shrinkage, "shrinkage")
+        if not 0 <= self.shrinkage <= 1:
+            raise ValueError(f"shrinkage must lie between 0 (none) and 1, not {shrinkage!r}.")
+        if self.shrinkage and method == "unbiased":
+            raise ValueError('shrinkage would bias method="unbiased". Use method="gaussian".')
+        self.register_buffer("whitening", None if whitening is None else _as_whitening(whitening))
+        self._has_seen_regular = self._has_warned = False
+
+    @torch.no_grad()
+    def whitening_matrix(
+        self, theta: Any, *, num_simulations: int = 10_000, seed: int | None = None
+    ) -> Tensor:
+        """A matrix for the `whitening` option, from simulations at one θ near the posterior.
+
+        It maps the summaries (their normal scores, for `"semiparametric"`) to the standardised
+        principal components of their correlation matrix.
+
+        Example:
+            >>> def walk(theta):
+            ...     return theta + torch.randn(len(theta), 50).cumsum(1)
+            >>> matrix = SyntheticLikelihood(walk).whitening_matrix([0.0], seed=0)
+            >>> few = SyntheticLikelihood(walk, shrinkage=1, whitening=matrix, num_simulations=20)
+            >>> few.log_likelihood([0.0], torch.zeros(50), seed=0).isfinite().item()
+            True
+        """
+        theta = self._as_theta(theta)
+        if theta.numel() != theta.shape[-1]:
+            raise ValueError(f"whitening_matrix takes one theta, not shape {tuple(theta.shape)}.")
+        rows = theta.reshape(1, -1).expand(count(num_simulations, "num_simulations"), -1)
+        with seeded(seed, theta.device):
+            simulations = _finite_rows(self.simulator(rows))
+            if len(simulations) == 0:
+                raise ValueError("Every simulation failed. Choose a theta near the posterior.")
+            summaries = _finite_rows(apply_summary(self.summary, simulations))
+        values = summaries.flatten(1)
+        if len(values) <= values.shape[1]:
+            raise ValueError(
+                f"Whitening {values.shape[1]} summaries takes more simulations than that, but "
+                f"{len(values)} succeeded. Raise num_simulations."
+            )
+        values = self._on_gaussian_scale(values)
+        if (faults := find_faults(values)).size:
+            problem = describe(faults, slice(None), summaries.shape[1:])
+            raise ValueError(f"The summaries cannot be whitened: {problem}. {_REMEDY}")
+        return _principal_whitening((values - values.mean(0)) / math.sqrt(len(values) - 1))
+
+    def _score(self, ensembles: Ensembles) -> Score:
+        event = ensembles.observed.shape[1:]
+        if self.whitening is not None and len(self.whitening) != event.numel():
+            raise ValueError(
+                f"whitening has shape {tuple(self.whitening.shape)}, but there are "
+                f"{event.numel()} summaries. Make it with whitening_matrix."
+            )
+        return marginalise(partial(self._score_present, event), ensembles)
+
+    def _score_present(
+        self, event: Sequence[int], ensembles: Ensembles, columns: Tensor | slice
+    ) -> Score:
+        members, observed, valid = ensembles
+        needed = self._members_needed(members.shape[2])
+        if members.shape[1] < needed:
+            raise ValueError(
+                f"method={self.method!r} needs at least {needed} simulations for "
+                f"{members.shape[2]} summaries, not {members.shape[1]}. Raise num_simulations, "
+                "use fewer summaries, or use shrinkage."
+            )
+        if self.method == "unbiased":
+            log_density = unbiased_log_density(members, observed, valid)
+        elif self.method == "gaussian":
+            log_density = self._log_gaussian(members, observed, valid, columns)
+        else:
+            scores = normal_scores(members, observed, valid)
+            log_density = self._log_gaussian(scores.members, scores.observed, valid, columns)
+            log_density = log_density + scores.log_jacobian
+        if not (self._has_seen_regular and (self._has_warned or log_density.isfinite().all())):
+            self._report_singular(ensembles, log_density, columns, event)
+        return Score(log_density)
+
+    def _members_needed(self, size: int) -> int:
+        return 2 if self.shrinkage else size + (4 if self.method == "unbiased" else 1)
+
+    def _log_gaussian(
+        self, members: Tensor, observed: Tensor, valid: Tensor | None, columns: Tensor | slice
+    ) -> Tensor:
+        if not self.shrinkage:  # whitening alone changes nothing
+            return gaussian_log_density(members, observed, None, valid)
+        fit = moments(members, valid)
+        anomalies, residual = fit.anomalies, observed - fit.mean[:, 0]
+        log_jacobian: Tensor | float = 0.0
+        if self.whitening is not None:
+            matrix = self.whitening.to(members.device, torch.float64)
+            if not isinstance(columns, slice):
+                matrix = _principal_whitening(torch.linalg.inv(matrix)[columns].mT)
+            anomalies, residual = anomalies @ matrix.mT, residual @ matrix.mT
+            log_jacobian = torch.linalg.slogdet(matrix)[1]
+        noise_sd = anomalies.norm(dim=1) * (self.shrinkage / fit.dof[:, 0]).sqrt()
+        kept = math.sqrt(1 - self.shrinkage) * anomalies
+        return gaussian_log_density(kept, residual, noise_sd, valid) + log_jacobian
+
+    def _on_gaussian_scale(self, values: Tensor) -> Tensor:
+        return rank_scores(values) if self.method == "semiparametric" else values
+
+    def _faults(self, values: Tensor) -> Faults:
+        return find_faults(self._on_gaussian_scale(values), constant_only=self.shrinkage > 0)
+
+    def _report_singular(
+        self,
+        ensembles: Ensembles,
+        log_density: Tensor,
+        columns: Tensor | slice,
+        event: Sequence[int],
+    ) -> None:
+        """Tell a fault of the summaries, which is an error, from a fault of one θ."""
+        members, observed, valid = ensembles
+        examinable = torch.ones_like(log_density, dtype=torch.bool)
+        if valid is not None:
+            examinable = valid.sum(1) >= self._members_needed(members.shape[2])
+        fitted = log_density.isfinite()
+        if self.method == "unbiased":  # it is also zero for data outside an ellipsoid
+            fitted = gaussian_log_density(members, observed, None, valid).isfinite()
+        rows = (examinable & ~fitted).nonzero()[:_MAX_EXAMINED, 0].tolist()
+        if not self._has_seen_regular:
+            # Single-precision rounding can hide a dependence from the fit.
+            rows = (examinable & fitted).nonzero()[:_MAX_EXAMINED, 0].tolist() + rows
+
+        problem, is_shared = None, True
+        for row in rows:
+            if self._has_seen_regular and fitted[row]:
+                continue
+            values = members[row] if valid is None else members[row][valid[row]]
+            if not (faults := self._faults(values)).size:
+                self._has_seen_regular = True
+                continue
+            problem = problem or describe(faults, columns, event)
+            with_data = self._faults(torch.cat([values, observed[row, None]]))
+            is_shared = is_shared and with_data.size == faults.size
+        if problem is None:
+            return
+        if is_shared and not self._has_seen_regular:
+            raise ValueError(f"The summaries' covariance is singular: {problem}. {_REMEDY}")
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"The summaries' covariance is singular at some theta: {problem}. The likelihood "
+                f"counts as zero there, which is harmless if that theta fits the data badly. "
+                f"Otherwise the posterior is biased. {_REMEDY}",
+                stacklevel=2,
+            )
+
+    def _working_floats(self, num_members: int, data_size: int) -> int:
+        return (16 if self.method == "semiparametric" else 8) * num_members * data_size
+
+    def _options(self) -> dict[str, Any]:
+        whitening = None if self.whitening is None else self.whitening.tolist()
+        own = {"method": self.method, "shrinkage": self.shrinkage, "whitening": whitening}
+        return own | super()._options()
+
+    def extra_repr(self) -> str:
+        shown = self._options()
+        if self.whitening is not None:
+            shown["whitening"] = ...
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+
+def _finite_rows(values: Tensor) -> Tensor:
+    return values[values.reshape(len(values), -1).isfinite().all(1)]
+
+
+def _as_whitening(whitening: Any) -> Tensor:
+    matrix = as_tensor(whitening, "whitening").double().clone()
+    is_square = matrix.ndim == 2 and 0 < len(matrix) == matrix.shape[1]
+    if not (is_square and matrix.isfinite().all() and torch.linalg.slogdet(matrix)[0] != 0):
+        raise ValueError(
+            "whitening must be an invertible (d, d) matrix for d summaries. Make it with "
+            "SyntheticLikelihood(simulator, ...).whitening_matrix(theta)."
+        )
+    return matrix
+
+
+def _principal_whitening(root: Tensor) -> Tensor:
+    """W with W C Wᵀ = I for C = rootᵀ root, from the correlation matrix, so free of units."""
+    sd = root.norm(dim=0)
+    _, sizes, components = torch.linalg.svd(root / sd, full_matrices=False)
+    return components / sizes[:, None] / sd
