@@ -6,8 +6,21 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to, constraints, transform_to
+from torch.distributions import (
+    Distribution,
+    Independent,
+    Transform,
+    Uniform,
+    biject_to,
+    constraints,
+    transform_to,
+)
 from torch.nn.functional import softplus
+
+
+def box_uniform(low: Tensor, high: Tensor) -> Distribution:
+    """Without validation, the log density is −inf outside the box instead of an error."""
+    return Independent(Uniform(low, high, validate_args=False), 1, validate_args=False)
 
 
 class LogUniform(Distribution):

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, count
-from ._counts import round_at_random
+from ._counts import round_at_random, to_valid_counts
+from ._gillespie_torch import simulate_with_torch
 from ._reactions import parse_reactions
 from ._state_space import StateSpaceModel, as_rows
 
@@ -103,7 +104,7 @@ class ReactionNetwork(StateSpaceModel):
                 raise ValueError(f"{label} must have shape (n,), not {tuple(counts.shape)}.")
             if (counts < 0).any():
                 raise ValueError(f"{label} is negative. Use a prior that keeps it at 0 or more.")
-            state[:, index] = round_at_random(counts.flatten())
+            state[:, index] = round_at_random(counts.reshape(-1, 1))[:, 0]
         return state
 
     def transition(self, theta: Tensor, state: Tensor, start: float, end: float) -> Tensor:
@@ -128,17 +129,19 @@ class ReactionNetwork(StateSpaceModel):
         return torch.stack([state[..., self.species.index(name)] for name in self.observed], -1)
 
     def constrain(self, shifted: Tensor, forecast: Tensor) -> Tensor:
-        """Make whole, non-negative counts."""
-        return round_at_random(shifted.clamp(min=0))
+        """Clip at zero and round at random, keeping the totals that the reactions conserve."""
+        return to_valid_counts(shifted, forecast, self._tables)
 
     def __repr__(self) -> str:
         return f"ReactionNetwork({list(self.reactions)})"
 
     def _advance(self, theta: Tensor, state: Tensor, gaps: list[float]) -> Tensor:
+        problem = (self._rate_constants(theta), state, gaps, float(self._cap), self._max_events)
+        if theta.device.type != "cpu":
+            return simulate_with_torch(self._tables, *problem)
         from ._gillespie_cpu import simulate_on_cpu  # loads numba
 
-        rates = self._rate_constants(theta)
-        return simulate_on_cpu(self._tables, rates, state, gaps, float(self._cap), self._max_events)
+        return simulate_on_cpu(self._tables, *problem)
 
     def _rate_constants(self, theta: Tensor) -> Tensor:
         name = "theta" if self._rates is None else "rates(theta)"
