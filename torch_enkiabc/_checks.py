@@ -86,11 +86,12 @@ def fraction(value: Any, name: str) -> float:
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number; 1e4 counts as one."""
-    if not number(value, name).is_integer():
+    result = number(value, name)
+    if not result.is_integer():
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if value < minimum:
+    if result < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value!r}.")
-    return int(value)
+    return int(result)
 
 
 def choice(value: Any, name: str, options: Collection[str]) -> str:

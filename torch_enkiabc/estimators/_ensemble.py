@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import as_observation, as_tensor
 from .._random import seeded
@@ -21,6 +21,7 @@ class Ensembles(NamedTuple):
     members: Tensor  # (n, M, *event), all finite: failed members hold zeros
     observed: Tensor  # (n, *event), NaN where missing
     valid: Tensor | None  # (n, M), False for a failed member; None when none failed
+    defined: Tensor | None = None  # like `members`; False where a zero stands in for NaN
 
 
 class Score(NamedTuple):
@@ -42,6 +43,8 @@ class EnsembleEstimator(LikelihoodEstimator):
         if summary is not None and not callable(summary):
             raise TypeError("summary must be None, or a function of a batch (n, *event).")
         self.simulator = as_simulator(simulator)
+        if isinstance(self.simulator.fn, nn.Module):
+            self._model = self.simulator.fn  # so that `.to(device)` moves it too
         self.summary = summary
         self._has_simulated = False
 
@@ -172,13 +175,12 @@ def summarise(
     else:
         observed = apply_summary(None, observed)
     members = apply_summary(summary, simulations.flatten(0, 1)).unflatten(0, (n, num_members))
-    if summary is not None and (defined := _find_valid(members, observed)) is not None:
-        valid = defined if valid is None else valid & defined
-    if valid is not None:
-        keep = valid.reshape(n, num_members, *[1] * (observed.ndim - 1))
-        members = members.where(keep & members.isfinite(), 0.0)
-        valid = None if valid.all() else valid
-    return Ensembles(members, observed, valid)
+    if summary is not None and (summarised := _find_valid(members, observed)) is not None:
+        valid = summarised if valid is None else valid & summarised
+    if valid is None:
+        return Ensembles(members, observed, None)
+    defined = members.isfinite() & valid.reshape(n, num_members, *[1] * (observed.ndim - 1))
+    return Ensembles(members.where(defined, 0.0), observed, None if valid.all() else valid, defined)
 
 
 def _find_valid(members: Tensor, observed: Tensor) -> Tensor | None:

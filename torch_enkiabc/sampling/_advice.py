@@ -1,0 +1,62 @@
+"""What is wrong with a run, and what to do about it."""
+
+import numpy as np
+
+from ._diagnostics import longest_stay
+
+STUCK_ACCEPTANCE = 0.01
+_STUCK_SHARE = 0.25  # of a chain's draws, spent at one point
+_MAX_R_HAT = 1.05
+_MIN_ESS = 100
+_HIGH_NOISE = 2.0
+_UNITS = {"mcmc": "Chain", "smc": "Population"}
+_REMEDIES = {
+    "mcmc": (
+        "Raise warmup_steps and num_samples; if the chains lie in separate modes, use "
+        'method="smc", which weighs the modes.'
+    ),
+    "smc": "Raise num_samples.",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws may not represent the posterior. The message gives the remedy."""
+
+
+def remedy(noise: float, otherwise: str = _REMEDIES["mcmc"]) -> str:
+    if noise > _HIGH_NOISE:
+        return (
+            f"The log-likelihood estimate has an SD of {noise:.3g}, and 1 to 1.5 is best: raise "
+            "num_simulations or epsilon, or let tune() choose the estimator."
+        )
+    return otherwise
+
+
+def find_problems(
+    draws: np.ndarray, ess: np.ndarray, r_hat: np.ndarray, noise: float, method: str
+) -> list[str]:
+    """One message for each fault in `draws`, `(chains, draws, parameters)`."""
+    problems = []
+    stuck = [index for index, chain in enumerate(draws) if _is_stuck(chain)]
+    if stuck:
+        problems.append(
+            f"{_UNITS[method]} {', '.join(map(str, stuck))} got stuck on a few points. "
+            + remedy(noise, _REMEDIES[method])
+        )
+    if not r_hat.max() <= _MAX_R_HAT:
+        problems.append(
+            f"The run has not converged: R-hat is {r_hat.max():.3g}, above {_MAX_R_HAT}. "
+            + remedy(noise, _REMEDIES[method])
+        )
+    if ess.min() < _MIN_ESS:
+        problems.append(
+            f"The effective sample size is only {ess.min():.0f}, below {_MIN_ESS}. "
+            + remedy(noise, "Raise num_samples.")
+        )
+    return problems
+
+
+def _is_stuck(chain: np.ndarray) -> bool:
+    moves = (np.diff(chain, axis=0) != 0).any(-1).sum()
+    long_stay = max(_STUCK_SHARE * len(chain), 50)
+    return bool(moves < STUCK_ACCEPTANCE * (len(chain) - 1) or longest_stay(chain) > long_stay)

@@ -1,0 +1,159 @@
+"""The result of sampling."""
+
+import math
+import os
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor
+from . import _diagnostics, _storage
+from ._advice import find_problems
+from ._summary import Summary
+
+_QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PosteriorRun:
+    """Posterior draws with their diagnostics. `run["beta"]` gives one parameter's draws.
+
+    For `method="smc"`, read "population" for "chain": each is an equally weighted sample.
+
+    Attributes:
+        samples: `(chains, draws, parameters)`, on the prior's own scale and in its dtype.
+        log_likelihood: `(chains, draws)`, the estimate that each draw was accepted with.
+        names: The parameters' names.
+        x_o: The data.
+        method: `"mcmc"` or `"smc"`.
+        acceptance_rate: `(chains,)`, after warm-up or at the last temperature.
+        log_likelihood_sd: The estimator's noise in the posterior, from 32 repeats.
+        num_simulations: All that were run, start-up and warm-up included.
+        seconds: Wall time, summed over resumed calls.
+        log_evidence: The log marginal likelihood, for `"smc"`; otherwise None.
+        log_evidence_se: Its standard error, from the spread of the populations.
+    """
+
+    samples: Tensor
+    log_likelihood: Tensor
+    names: tuple[str, ...]
+    x_o: Tensor
+    method: str
+    acceptance_rate: Tensor
+    log_likelihood_sd: float
+    num_simulations: int
+    seconds: float
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self.names:
+            raise KeyError(f"No parameter is named {name!r}. The names are {self.names}.")
+        return self.samples[..., self.names.index(name)]
+
+    def __repr__(self) -> str:
+        return f"PosteriorRun({self.method}, {tuple(self.samples.shape)}, names={self.names})"
+
+    @property
+    def _draws(self) -> np.ndarray:
+        return self.samples.cpu().double().numpy()
+
+    @cached_property
+    def ess(self) -> Tensor:
+        """The effective sample size of each parameter, over all chains."""
+        return torch.from_numpy(_diagnostics.effective_sample_size(self._draws))
+
+    @cached_property
+    def r_hat(self) -> Tensor:
+        """Rank-normalised split R-hat of each parameter; near 1 when the chains agree."""
+        return torch.from_numpy(_diagnostics.r_hat(self._draws))
+
+    @cached_property
+    def multivariate_ess(self) -> float:
+        """The effective sample size of all parameters together."""
+        return _diagnostics.multivariate_ess(self._draws)
+
+    @cached_property
+    def problems(self) -> tuple[str, ...]:
+        """Reasons to distrust the draws, each with its remedy. Empty for a sound run."""
+        ess, r_hat = self.ess.numpy(), self.r_hat.numpy()
+        return tuple(find_problems(self._draws, ess, r_hat, self.log_likelihood_sd, self.method))
+
+    def summary(self, truth: Any = None) -> Summary:
+        """Mean, SD, quantiles, ESS and R-hat by name, beside `truth` if given; print it."""
+        draws = self._draws.reshape(-1, len(self.names))
+        columns = {"mean": draws.mean(0), "sd": draws.std(0, ddof=min(1, len(draws) - 1))}
+        if truth is not None:
+            values = as_tensor(truth, "truth").flatten().cpu().numpy()
+            if len(values) != len(self.names):
+                raise ValueError(f"truth must have {len(self.names)} values, not {len(values)}.")
+            columns = {"truth": values, **columns}
+        columns |= {label: np.quantile(draws, level, 0) for label, level in _QUANTILES.items()}
+        columns |= {"ess": self.ess.numpy(), "r_hat": self.r_hat.numpy()}
+        rows = {
+            name: {label: float(column[index]) for label, column in columns.items()}
+            for index, name in enumerate(self.names)
+        }
+        return Summary(rows, self._notes())
+
+    def _notes(self) -> list[str]:
+        notes = [
+            f"multivariate ESS {self.multivariate_ess:,.0f} of {self.log_likelihood.numel():,} "
+            f"draws, acceptance {self.acceptance_rate.mean():.1%}, log-likelihood SD "
+            f"{self.log_likelihood_sd:.2g}",
+            f"{self.num_simulations:,} simulations in {self.seconds:,.1f} s",
+        ]
+        if self.log_evidence is not None:
+            notes.append(f"log evidence {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}")
+        return notes + [f"Warning: {problem}" for problem in self.problems]
+
+    def to_arviz(self) -> Any:
+        """An `arviz.InferenceData` with a variable for each name, and the data."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: install the 'arviz' extra.") from error
+        return arviz.from_dict(
+            posterior={name: self[name].cpu().numpy() for name in self.names},
+            # Not the log_likelihood group: that is pointwise, and LOO on this would mislead.
+            sample_stats={"log_likelihood_estimate": self.log_likelihood.cpu().numpy()},
+            observed_data={"x_o": self.x_o.cpu().numpy()},
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run to one file, atomically and without pickle."""
+        _storage.write(_storage.as_path(path, "path"), *self._contents())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "PosteriorRun":
+        """Read a saved run, or the draws so far in a checkpoint, on to the CPU."""
+        file = _storage.as_path(path, "path")
+        header, tensors = _storage.read(file)
+        if "run" not in header and "checkpoint" in header:
+            raise ValueError(
+                f"{file} is a checkpoint with no draws yet. Resume it by repeating the call of "
+                "sample_posterior."
+            )
+        try:
+            arrays = {name[4:]: value for name, value in tensors.items() if name[:4] == "run/"}
+            return cls(**{**header["run"], "names": tuple(header["run"]["names"]), **arrays})
+        except (KeyError, TypeError) as error:
+            raise _storage.damaged(file, error) from error
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        header = {name: value for name, value in values.items() if name not in tensors}
+        return {"run": header}, {f"run/{name}": value for name, value in tensors.items()}
+
+
+def pool_evidence(log_evidence: Tensor) -> tuple[float, float]:
+    """The log of the mean of independent estimates, and its standard error (NaN for one)."""
+    num = len(log_evidence)
+    pooled = log_evidence.logsumexp(0) - math.log(num)
+    # The spread of the logarithms, because that of the ratios saturates when one dominates.
+    return float(pooled), float(log_evidence.std() / math.sqrt(num)) if num > 1 else math.nan

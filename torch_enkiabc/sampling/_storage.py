@@ -1,0 +1,70 @@
+"""The file format of saved runs and checkpoints: a NumPy archive with a JSON header."""
+
+import json
+import os
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_FORMAT = "torch-enkiabc run"
+_VERSION = 1
+
+
+def as_path(path: Any, name: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a file path, not {type(path).__name__}.")
+    # Resolving keeps a symbolic link in place when the file is replaced.
+    resolved = Path(path).expanduser().resolve()
+    if resolved.is_dir():
+        raise ValueError(f"{name} is the directory {str(path)!r}. Give the path of a file.")
+    return resolved
+
+
+def write(path: Path, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    """Replace the file in one step, so that a crash leaves the old version or the new."""
+    text = json.dumps({"format": _FORMAT, "version": _VERSION, **header})
+    arrays: dict[str, Any] = {name: value.cpu().numpy() for name, value in tensors.items()}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
+        draft = Path(folder, "draft")
+        with draft.open("wb") as file:
+            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The header and the tensors. Nothing is unpickled, and every checksum is verified."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (name := archive.testzip()) is not None:
+                    raise ValueError(f"wrong checksum in {name}")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                tensors = {name: torch.from_numpy(arrays[name]) for name in arrays.files}
+            header = json.loads(tensors.pop("header").numpy().tobytes())
+            if header["format"] != _FORMAT or header["version"] < 1:
+                raise ValueError("another format")
+        except Exception as error:  # damage surfaces as many kinds of error
+            raise damaged(path, error) from error
+    if header["version"] > _VERSION:
+        raise ValueError(
+            f"{path} has format version {header['version']}, and this release reads up to "
+            f"{_VERSION}. Upgrade torch-enkiabc."
+        )
+    return header, tensors
+
+
+def damaged(path: Path, cause: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is damaged, or is not a torch-enkiabc run ({type(cause).__name__}: {cause}). It "
+        "was left untouched: restore it from a copy, or give another path."
+    )

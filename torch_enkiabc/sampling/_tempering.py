@@ -1,0 +1,195 @@
+"""Tempered pseudo-marginal SMC, from the prior to the posterior, for many populations at once.
+
+A particle keeps its likelihood estimate L̂, and the target at temperature β is prior × L̂^β. At
+β = 1 that is the pseudo-marginal target, and the weights' running product is its evidence.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._metropolis import accept_or_reject, covariance_root, moments, whiten
+from ._target import Points, Target, choose
+
+_ESS_FRACTION = 0.5
+_DRAWS_BEFORE_GIVING_UP = 500
+_MAX_PRIOR_BATCHES = 40
+
+
+class Effort(NamedTuple):
+    prior_draws: int  # at least this many are tried first
+    travel: float  # of the mean particle at each temperature; an independent draw counts one
+    max_moves: int  # at each temperature
+
+
+FOR_START_UP = Effort(prior_draws=500, travel=0.6, max_moves=6)
+FOR_POSTERIOR = Effort(prior_draws=0, travel=1.5, max_moves=30)
+
+
+class Populations(NamedTuple):
+    points: Points  # (populations, particles); relatives are neighbours
+    prior_sd: Tensor  # (size,), in unconstrained space
+    temperature: Tensor  # (populations,), as are the rest
+    log_evidence: Tensor
+    travel: Tensor  # at this temperature
+    moves: Tensor
+    acceptance_rate: Tensor  # over those moves
+
+
+def draw_from_prior(target: Target, pool: Points | None, shape: tuple[int, int]) -> Points:
+    """Add one batch of prior draws to each population's pool."""
+    theta = target.prior.sample(math.prod(shape)).unflatten(0, shape)
+    batch = target.evaluate(target.prior.unconstrain(theta))
+    if pool is None:
+        return batch
+    return Points(*(torch.cat(pair, 1) for pair in zip(pool, batch, strict=True)))
+
+
+def pool_suffices(target: Target, pool: Points, num_particles: int, effort: Effort) -> bool:
+    """Whether enough draws have a likelihood above zero. Raises if none ever will."""
+    num_draws = pool.z.shape[1]
+    num_alive = int(pool.log_likelihood.isfinite().sum(1).min())
+    # Without failures the kernel is only narrow, and more draws may find it.
+    patience = _DRAWS_BEFORE_GIVING_UP * (1 if target.num_failures else 4)
+    if num_alive == 0 and num_draws >= patience:
+        raise target.explain_zero_likelihood(
+            f"at all {num_draws:,} draws from the prior", "narrow the prior or pass initial_theta"
+        )
+    if num_alive == 0 or num_draws < effort.prior_draws:
+        return False
+    return num_alive >= num_particles / 4 or num_draws >= _MAX_PRIOR_BATCHES * num_particles
+
+
+def populate(pool: Points, num_particles: int) -> Populations:
+    """Take the first step in temperature, from a pool that may exceed the population."""
+    zeros = torch.zeros_like(pool.log_prior[:, 0])
+    everyone = Populations(pool, robust_sd(pool.z.flatten(0, 1)), *[zeros] * 5)
+    return _reweight(everyone, num_particles)
+
+
+def robust_sd(z: Tensor) -> Tensor:
+    """From the quartiles of `(draws, size)`, so that heavy tails do not count."""
+    ordered = z.nan_to_num().sort(0).values
+    return ((ordered[3 * len(z) // 4] - ordered[len(z) // 4]) / 1.349).clamp(1e-150, 1e150)
+
+
+def is_finished(populations: Populations, effort: Effort) -> Tensor:
+    return _has_mixed(populations, effort) & (populations.temperature == 1)
+
+
+def advance(target: Target, populations: Populations, effort: Effort) -> Populations:
+    """Raise the temperature of the populations that have mixed, and move every particle once."""
+    active = ~is_finished(populations, effort)
+    ready = active & _has_mixed(populations, effort)
+    if ready.any():
+        warmer = _reweight(populations, populations.points.z.shape[1])
+        populations = _choose_populations(ready, warmer, populations)
+
+    points, moves = populations.points, populations.moves
+    z, log_correction, worth = choose_moves(points.z, populations.prior_sd, moves % 2 == 0)
+    proposed = target.evaluate(z, active[:, None].expand_as(points.log_prior))
+    points, accepted = accept_or_reject(
+        points, proposed, log_correction, populations.temperature[:, None]
+    )
+    rate = (populations.acceptance_rate * moves + accepted.double().mean(1)) / (moves + 1)
+    moved = populations._replace(
+        points=points,
+        travel=populations.travel + (worth * accepted).mean(1),
+        moves=moves + 1,
+        acceptance_rate=rate,
+    )
+    return _choose_populations(active, moved, populations)
+
+
+def _choose_populations(condition: Tensor, new: Populations, old: Populations) -> Populations:
+    shared = condition.new_zeros(len(condition))  # stands in for the field without a population
+    chosen = choose(condition, new._replace(prior_sd=shared), old._replace(prior_sd=shared))
+    return chosen._replace(prior_sd=old.prior_sd)
+
+
+def _has_mixed(populations: Populations, effort: Effort) -> Tensor:
+    return (populations.travel >= effort.travel) | (populations.moves >= effort.max_moves)
+
+
+def _reweight(populations: Populations, num_particles: int) -> Populations:
+    """Raise the temperature as far as the effective sample size allows, and resample."""
+    log_likelihood = populations.points.log_likelihood
+    remaining = 1 - populations.temperature
+    wanted = _ESS_FRACTION * log_likelihood.isfinite().sum(1).clamp(max=num_particles)
+    rise = _largest_rise(log_likelihood, remaining, wanted)
+    log_weights = rise[:, None] * log_likelihood
+    log_mean = log_weights.logsumexp(1) - math.log(log_weights.shape[1])
+
+    cumulative = log_weights.softmax(1).cumsum(1)
+    ranks = torch.arange(num_particles, device=rise.device)
+    positions = (ranks + torch.rand_like(rise)[:, None]) / num_particles * cumulative[:, -1:]
+    parents = torch.searchsorted(cumulative, positions).clamp(max=cumulative.shape[1] - 1)
+    zeros = torch.zeros_like(rise)
+    return Populations(
+        populations.points.take(parents),
+        populations.prior_sd,
+        (populations.temperature + rise).where(rise < remaining, 1.0),
+        populations.log_evidence + log_mean,
+        *[zeros] * 3,
+    )
+
+
+def _largest_rise(log_likelihood: Tensor, remaining: Tensor, wanted_ess: Tensor) -> Tensor:
+    relative = log_likelihood - log_likelihood.amax(1, keepdim=True)
+
+    def keeps_ess(log_share: Tensor) -> Tensor:
+        weights = ((remaining * log_share.exp())[:, None] * relative).exp()
+        return weights.sum(1).square() >= wanted_ess * weights.square().sum(1)
+
+    # Bisection in the logarithm, because the first rise can be 1e-20.
+    low, high = torch.full_like(remaining, -690.0), torch.zeros_like(remaining)
+    low = high.where(keeps_ess(high), low)
+    for _ in range(20):
+        middle = (low + high) / 2
+        allowed = keeps_ess(middle)
+        low, high = middle.where(allowed, low), high.where(allowed, middle)
+    return remaining * low.exp()
+
+
+def choose_moves(z: Tensor, prior_sd: Tensor, jump: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Proposals, their log corrections, and the share of an independent draw each is worth.
+
+    Each half of a population learns its moves from the other half: a particle that shaped its own
+    proposal would bias the evidence.
+    """
+    half = z.shape[1] // 2
+    pairs = (z[:, :half], z[:, half:]), (z[:, half:], z[:, :half])
+    parts = [
+        [
+            choose(jump, *options)
+            for options in zip(_jump(own, others), _walk(own, others, prior_sd), strict=True)
+        ]
+        for own, others in pairs
+    ]
+    proposed, log_correction, worth = (torch.cat(pair, 1) for pair in zip(*parts, strict=True))
+    return proposed, log_correction, worth
+
+
+def _jump(z: Tensor, others: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """An independent draw from a Gaussian fitted to the others."""
+    mean, covariance = moments(others)
+    root, noise = 1.1 * covariance_root(covariance), torch.randn_like(z)
+    current = whiten(z - mean[:, None], root)
+    log_correction = (noise.square().sum(-1) - current.square().sum(-1)) / 2
+    return mean[:, None] + noise @ root.mT, log_correction, torch.ones_like(log_correction)
+
+
+def _walk(z: Tensor, others: Tensor, prior_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Differential evolution: two particles of one mode give a step that fits that mode."""
+    uniform = z.new_empty(4, *z.shape[:2], 1).uniform_()
+    first, second = (others.take_along_dim((u * others.shape[1]).long(), 1) for u in uniform[:2])
+    factor = 2.38 / math.sqrt(2 * z.shape[-1]) * 10 ** -uniform[2].square()
+    is_leap, is_blind = uniform[3] > 0.9, (uniform[3] < 0.1) | (first == second).all(-1, True)
+    factor = factor.where(~is_leap, 1.0)  # a whole difference carries a particle between modes
+    # A step that ignores the others frees a population that has collapsed to a few points.
+    blind = prior_sd * 10 ** (-4 * uniform[2]) * torch.randn_like(z)
+    step = blind.where(is_blind, factor * (first - second))
+    worth = (factor.square().clamp(max=1) * ~is_blind)[..., 0]
+    return z + step, torch.zeros_like(worth), worth
