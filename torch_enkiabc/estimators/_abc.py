@@ -60,7 +60,7 @@ class ABC(EnsembleEstimator):
         return marginalise(partial(self._mean_kernel, widths.flatten()), ensembles)
 
     def _mean_kernel(self, widths: Tensor, ensembles: Ensembles, columns: Tensor | slice) -> Score:
-        members, observed, valid = ensembles
+        members, observed, valid = ensembles[:3]
         widths = widths[columns]
         distances = (members - observed[:, None]).div_(widths).square_().sum(-1)
         log_kernel = _LOG_KERNELS[self.kernel](distances, len(widths))

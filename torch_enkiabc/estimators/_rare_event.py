@@ -107,7 +107,14 @@ class RareEventABC(LikelihoodEstimator):
         """Outputs `(n, particles, *event)` for θ `(n, parameters)` and u `(n, particles, size)`."""
         rows = theta.repeat_interleave(inputs.shape[1], 0)
         with seeded_everywhere(None, theta.device):
-            raw = self.transform(rows, inputs.flatten(0, 1).to(theta.dtype, copy=True))
+            try:
+                raw = self.transform(rows, inputs.flatten(0, 1).to(theta.dtype, copy=True))
+            except Exception as error:
+                error.add_note(
+                    f"The transform raised this for u of size {self.num_inputs}, and a batch of "
+                    f"theta that begins {theta[:8].tolist()}."
+                )
+                raise
         outputs = as_tensor(raw, "The transform's output", theta.device)
         if outputs.shape[:1] != rows.shape[:1]:
             raise ValueError(
@@ -119,7 +126,7 @@ class RareEventABC(LikelihoodEstimator):
 
     def _misfit(self, simulations: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """How far the log kernel is below its peak (NaN for a failure), and that peak."""
-        members, observed, valid = summarise(simulations, observed, self.summary)
+        members, observed, valid, _ = summarise(simulations, observed, self.summary)
         widths = bandwidth(self.epsilon, self.scale, observed.shape[1:], observed.device).flatten()
         observed = observed.flatten(1)
         misfit = 0.5 * whiten(members.flatten(2), observed, widths).square_().nansum(2)

@@ -124,7 +124,7 @@ class SyntheticLikelihood(EnsembleEstimator):
     def _score_present(
         self, event: Sequence[int], ensembles: Ensembles, columns: Tensor | slice
     ) -> Score:
-        members, observed, valid = ensembles
+        members, observed, valid = ensembles[:3]
         needed = self._members_needed(members.shape[2])
         if members.shape[1] < needed:
             raise ValueError(
@@ -179,7 +179,7 @@ class SyntheticLikelihood(EnsembleEstimator):
         event: Sequence[int],
     ) -> None:
         """Tell a fault of the summaries, which is an error, from a fault of one θ."""
-        members, observed, valid = ensembles
+        members, observed, valid = ensembles[:3]
         examinable = torch.ones_like(log_density, dtype=torch.bool)
         if valid is not None:
             examinable = valid.sum(1) >= self._members_needed(members.shape[2])

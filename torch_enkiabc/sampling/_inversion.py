@@ -156,7 +156,7 @@ class _Model:
             others = self.simulator(theta.repeat(len(trials) - 1, 1))
             simulations = torch.cat([simulations, others])
         self.num_simulations += len(simulations)
-        members, observed, valid = summarise(
+        members, observed, valid, _ = summarise(
             simulations.unflatten(0, (len(trials), -1)), trials, self.summary
         )
         if self.epsilon is not None:
