@@ -12,8 +12,8 @@ from torch import Tensor
 from .._checks import as_observation, count, positive_number
 from .._random import seeded
 from ..kalman._abc import abc_evidence, abc_trajectory
-from ..kalman._density import log_normaliser, whiten
 from ..kalman._normality import MAX_TESTED
+from ..kalman._problems import Problems, log_normaliser
 from ..kalman._tempering import Settings, check_settings, schedule_values
 from ._base import split_trials
 from ._ensemble import EnsembleEstimator, Ensembles, Score, marginalise, summarise
@@ -124,8 +124,8 @@ class IEnKIABC(EnsembleEstimator):
             members, observed, valid = summarise(simulations, trials[:, 0], self.summary)
             present = ~observed[0].isnan()
             widths = bandwidth(self.epsilon, self.scale, present.shape, theta.device)[present]
-            residuals = whiten(members[:, :, present], observed[:, present], widths)
-            path, temperatures = abc_trajectory(residuals, valid, self._settings())
+            problem = Problems(members[:, :, present], observed[:, present], widths, valid)
+            path, temperatures = abc_trajectory(problem, self._settings())
         ensembles = path.new_full((len(path), *members.shape[1:]), math.nan)
         ensembles[:, :, present] = path * widths + observed[:, present]
         if valid is not None:
@@ -140,9 +140,9 @@ class IEnKIABC(EnsembleEstimator):
         def score(part: Ensembles, columns: Tensor | slice) -> Score:
             _, num_members, num_summaries = part.members.shape
             settings.require_members(num_members, num_summaries, "num_simulations")
-            residuals = whiten(part.members, part.observed, widths[columns])
-            log_evidence, num_targets = abc_evidence(residuals, part.valid, settings)
-            return Score(log_evidence + log_normaliser(widths[columns]), num_targets)
+            problems = Problems(part.members, part.observed, widths[columns], part.valid)
+            log_evidence, num_targets = abc_evidence(problems, settings)
+            return Score(log_evidence + log_normaliser(problems.noise_sd), num_targets)
 
         return marginalise(score, ensembles)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks import as_tensor
 from .._random import seeded_everywhere
-from ._density import log_normaliser
+from ._problems import log_normaliser
 from ._schedules import spread_ratio
 from ._tempering import Population, check_settings, schedule_values, temper
 

@@ -10,6 +10,8 @@ from torch import Tensor
 
 # Cholesky loses about as many digits as the correlation matrix's condition number has.
 MAX_CONDITION = 1e7
+# A shift rounds all members at the size of the largest, which may be this many times the smallest.
+MAX_SIZE_RATIO = 1e10
 
 
 class Moments(NamedTuple):

@@ -12,6 +12,8 @@ from ._moments import moments
 MAX_TESTED = 500
 # A column is dropped when earlier ones leave less than this share of its variance.
 MIN_PIVOT = 1e-8
+# In ABC, a summary that varies by less than this share of the kernel's width counts as constant.
+MIN_SPREAD = 1e-7
 _JITTER = 1e-12
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._random import normal_like
-from ._density import log_normaliser, whiten
 from ._moments import Moments, Root, covariance_root, identity_like, moments, to_ensemble_space
+from ._problems import log_normaliser, whiten
 
 
 class Forecast(NamedTuple):

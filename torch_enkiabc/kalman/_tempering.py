@@ -11,12 +11,9 @@ from torch import Tensor
 from .._checks import as_tensor, choice, count, fraction
 from ._density import unbiased_log_density
 from ._moments import to_ensemble_space
-from ._normality import henze_zirkler
+from ._normality import MIN_SPREAD, henze_zirkler
 from ._schedules import MAX_ADAPTIVE_TARGETS, adaptive_temperature, geometric_temperature
 from ._step import SHIFTERS, Forecast, make_forecast, shift
-
-# A summary that varies by less than this share of the kernel's width counts as constant.
-MIN_SPREAD = 1e-7
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,78 @@
+"""Hand small problems on the CPU to the compiled kernels. Numba loads on first use."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._random import derive_seed, draw_seed
+from ..simulation._threads import run_in_threads
+from ._problems import Problems
+
+# Beyond this many summaries, torch's BLAS is as fast.
+_MAX_SUMMARIES = 128
+# Multiply-adds for which waking a thread pays, and after which Ctrl-C is heard.
+_WORK_PER_BLOCK = 2**24
+
+
+def applies(members: Tensor) -> bool:
+    return members.device.type == "cpu" and members.shape[2] <= _MAX_SUMMARIES
+
+
+def fit_gaussians(problems: Problems, variance: float) -> np.ndarray:
+    """½ log det S and μ̂ᵀS⁻¹μ̂ as `(n, 2)`, with NaN where Cholesky is not accurate enough."""
+    from . import _kernels
+
+    results = np.empty((len(problems.members), 2))
+    _run(lambda _, arrays: _kernels.fit_gaussians(*arrays, variance), problems, results, 1)
+    return results
+
+
+def temper(
+    problems: Problems,
+    ratio: Tensor | None,
+    schedule: tuple[float, ...],
+    num_targets: int,
+    significance: float | None,
+) -> np.ndarray:
+    """The log evidence and the targets visited as `(n, 2)`, with NaN as in `fit_gaussians`."""
+    from . import _kernels
+
+    results = np.full((len(problems.members), 2), math.nan)
+    if ratio is not None:
+        results[:, 0] = ratio.numpy()
+    seed, options = draw_seed(), (np.array(schedule, np.float64), num_targets, significance or 1.0)
+
+    def run(start: int, arrays: list[np.ndarray]) -> None:
+        _kernels.temper(*arrays, *options, derive_seed(seed, start))
+
+    _run(run, problems, results, 20 if significance else 2 * (len(schedule) or num_targets))
+    return results
+
+
+def _run(
+    kernel: Callable[[int, list[np.ndarray]], None],
+    problems: Problems,
+    results: np.ndarray,
+    num_products: int,
+) -> None:
+    """Share blocks of rows among threads. The blocks, and so the draws, ignore the thread count."""
+    n, num_members, d = problems.members.shape
+    noise_sd, valid = np.empty((n, d)), np.empty((n, num_members), bool)
+    noise_sd[:] = problems.noise_sd.numpy()
+    valid[:] = True if problems.valid is None else problems.valid.numpy()
+    members, observed = problems.members.contiguous().numpy(), problems.observed.numpy().copy()
+    size = max(1, _WORK_PER_BLOCK // (num_products * num_members * max(d, 16) ** 2))
+    pending = iter(range(0, n, size))
+
+    def work() -> None:
+        try:
+            for start in pending:
+                arrays = members, observed, noise_sd, valid, results
+                kernel(start, [array[start : start + size] for array in arrays])
+        finally:
+            list(pending)  # after an interrupt, the other threads stop too
+
+    run_in_threads(work, min(torch.get_num_threads(), math.ceil(n / size)))
