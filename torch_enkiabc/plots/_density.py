@@ -36,8 +36,9 @@ class Span(NamedTuple):
         else:
             # Whole values at each tick: a shared offset or factor would collide with the label.
             ruler.set_major_formatter(self._tick_label)
-            is_long = len(self._tick_label((self.low + self.high) / 2)) > 6
-            ruler.get_major_locator().set_params(nbins=3 if is_long else 4, steps=[1, 2, 5, 10])
+            ruler.get_major_locator().set_params(nbins=4, steps=[1, 2, 5, 10])
+            if direction == "x" and len(self._tick_label(self.high)) > 5:
+                ruler.set_tick_params(labelrotation=35)
         axis.set(**{f"{direction}lim": self.restore(np.array([self.low, self.high]))})
 
     def _tick_label(self, value: float, _position: int | None = None) -> str:

@@ -1,0 +1,125 @@
+"""Simulations from the posterior, beside the data."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import count
+from .._random import seeded_everywhere
+from ..sampling._pilot import Pilot, as_draws, resample, successes
+from ._canvas import INK, add_legend, colour, hide_vertical_scale, new_panels
+from ._density import find_span
+from ._inputs import as_array
+from ._layout import choose_layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_EXAMPLE_PATHS = 4
+_BINS = 40
+
+
+@torch.no_grad()
+def plot_predictive(
+    run: Any,
+    simulator: Callable[..., Any],
+    x_o: Any,
+    *,
+    summary: Callable[[Tensor], Any] | None = None,
+    times: Any = None,
+    names: Sequence[str] | None = None,
+    kind: str | None = None,
+    num_simulations: int = 1000,
+    seed: int | None = None,
+) -> "Figure":
+    """Simulate at posterior draws, and plot the results with the data.
+
+    A series gets its median, its central 50% and 90% at each time, and a few whole paths.
+    Separate summaries get histograms. Failed simulations are left out, and counted in the legend.
+
+    Args:
+        run: A `PosteriorRun`, or draws `(n, parameters)`. Prior draws give a prior check.
+        simulator: Maps θ `(n, parameters)` to `(n, *event)`.
+        x_o: The data, `(*event)` or `(trials, *event)`. NaN marks a missing value.
+        summary: Batched, and applied to the simulations and the data alike.
+        times: The time of each row of a series.
+        names: One for each column of a series, or for each separate summary.
+        kind: "series" or "summaries". By default, output is a series if `times` is given, or
+            if it has more than nine values and `names` does not name them all.
+        num_simulations: How many to run.
+        seed: Fixes the figure.
+
+    Example:
+        >>> def walk(theta):
+        ...     return (theta + torch.randn(len(theta), 20)).cumsum(1)
+        >>> figure = plot_predictive(torch.ones(5, 1), walk, torch.arange(20), names=["height"])
+        >>> figure.axes[0].get_ylabel()
+        'height'
+    """
+    size = count(num_simulations, "num_simulations")
+    if x_o is None:
+        raise TypeError("x_o must be the data, not None.")
+    pilot = Pilot(simulator, x_o, summary)
+    with seeded_everywhere(seed):
+        simulations = pilot.simulate(resample(as_draws(run, "run"), size))
+        members = as_array(successes(pilot.summaries(simulations)[0]), "simulations")
+        observed = as_array(torch.stack(pilot.observed), "x_o")
+    if len(members) == 0:
+        raise ValueError(f"All {size:,} simulations failed, so there is nothing to plot.")
+    layout = choose_layout(members.shape[1:], kind, times, names)
+    if layout.times is None:
+        figure, axes = new_panels(len(layout.labels), 4, (2.3, 1.9))
+    else:
+        figure, axes = new_panels(len(layout.labels), 2, (4.4, 2.6))
+    panels = zip(layout.labels, layout.by_panel(members), layout.by_panel(observed), strict=True)
+    for axis, (label, simulated, data) in zip(axes, panels, strict=True):
+        if layout.times is None:
+            _draw_histogram(axis, simulated[np.isfinite(simulated)], data[np.isfinite(data)])
+            axis.set_xlabel(label)
+        else:
+            _draw_bands(axis, layout.times, simulated, data)
+            axis.set(xlabel="index" if times is None else "time", ylabel=label)
+    failed = size - len(members)
+    add_legend(figure, axes, f"{failed:,} of {size:,} simulations failed" if failed else None)
+    return figure
+
+
+def _draw_histogram(axis: "Axes", simulated: np.ndarray, data: np.ndarray) -> None:
+    hide_vertical_scale(axis)
+    if simulated.size == 0:
+        return
+    span = find_span([simulated], data, tail=0.005)
+    edges = span.restore(np.linspace(span.low, span.high, _BINS + 1))
+    if not span.log and (simulated == simulated.round()).all():
+        # Bins of whole width, or some would hold more integers than others.
+        width = np.ceil(edges[1] - edges[0])
+        edges = np.arange(np.floor(edges[0]) - 0.5, np.ceil(edges[-1]) + width, width)
+        span = span._replace(low=edges[0], high=edges[-1])
+    shares = np.histogram(simulated, edges)[0] / len(simulated)
+    axis.stairs(shares, edges, fill=True, color=colour(0), alpha=0.4, label="simulations")
+    if len(data) > _BINS // 2:
+        shares = np.histogram(data, edges)[0] / len(data)
+        axis.stairs(shares, edges, color=INK, linewidth=1.2, label="data")
+    else:
+        for value in data:
+            axis.axvline(value, ymax=1 if len(data) == 1 else 0.15, color=INK, label="data")
+    span.apply(axis, "x")
+
+
+def _draw_bands(axis: "Axes", times: np.ndarray, simulated: np.ndarray, data: np.ndarray) -> None:
+    bands = np.quantile(simulated, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    shade: dict[str, Any] = {"color": colour(0), "linewidth": 0}
+    axis.fill_between(times, bands[0], bands[4], alpha=0.15, label="90%", **shade)
+    axis.fill_between(times, bands[1], bands[3], alpha=0.35, label="50%", **shade)
+    axis.plot(times, bands[2], color=colour(0), linewidth=1.6, label="median")
+    examples = simulated[:_EXAMPLE_PATHS].T
+    axis.plot(times, examples, color=colour(0), linewidth=0.5, alpha=0.5, zorder=1)
+    size = 3.5 if data.size < 200 else 1.5
+    axis.plot(np.tile(times, len(data)), data.ravel(), "o", color=INK, ms=size, label="data")
+    shown = np.concatenate([bands.ravel(), data.ravel()])
+    if np.isfinite(shown).any():
+        find_span([], shown).apply(axis, "y")

@@ -1,0 +1,152 @@
+"""Choose an estimator and the size of its ensemble, by measuring both at one θ."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..estimators._comparison import Comparison, compare_estimators
+from ..estimators._ensemble import EnsembleEstimator
+from ..estimators._ienki import IEnKIABC
+from ..estimators._local import LocalKalmanABC
+from ._pilot import Pilot
+
+MOST_MEMBERS = 5000
+HIGHEST_SD = 1.5
+_ACCEPTED_SD = 1.35  # a measured SD has an error of 11%
+_TARGET_SD = 1.15
+_FIRST_REPEATS = 10
+_REPEATS = 40
+_DECISIVE_GAP = 10.0  # nats
+_SHORTEST_SERIES = 8
+_MOST_GAUSSIAN_SUMMARIES = 300
+_MOST_AFFORDABLE_SUMMARIES = 100  # a Gaussian needs about d² / 3 members
+_FEWEST_LOCAL_MEMBERS = 100
+_GAUSSIAN = "one Gaussian"
+
+
+class Candidate(NamedTuple):
+    build: Callable[..., EnsembleEstimator]  # takes num_simulations
+    fewest_members: int
+    call: str  # as a user would write it, less the settings that all share
+
+
+class Choice(NamedTuple):
+    candidate: Candidate
+    comparison: Comparison | None
+    reason: str
+
+
+def list_candidates(
+    pilot: Pilot, members: Tensor, success_rate: float, epsilon: float, scale: Tensor
+) -> dict[str, Candidate]:
+    """The estimators that suit summaries like `members`, `(n, *event)`."""
+    shared: dict[str, Any] = {"epsilon": epsilon, "scale": scale, "summary": pilot.summary}
+    size = members[0].numel()
+    is_series = members.ndim <= 3 and members.shape[1] >= _SHORTEST_SERIES
+
+    def allow_for_failures(num_members: int) -> int:
+        return min(MOST_MEMBERS, _round_up(num_members / success_rate))
+
+    candidates = {}
+    if size <= _MOST_GAUSSIAN_SUMMARIES or not is_series:
+        # Estimated moments change the posterior's precision by up to (d + 1) / M.
+        candidates[_GAUSSIAN] = Candidate(
+            partial(IEnKIABC, pilot.simulator, shifter="square_root", **shared),
+            allow_for_failures(10 * (size + 4)),
+            "IEnKIABC(shifter='square_root')",
+        )
+    if is_series:
+        is_signed = (members < 0).any() or any((trial < 0).any() for trial in pilot.observed)
+        transforms = [None] if is_signed else [None, "log1p"]
+        for order, stationary, transform in product([1, 2], [False, True], transforms):
+            options = {"order": order, "stationary": stationary, "transform": transform}
+            words = ["local", f"order {order}", stationary and "stationary", transform]
+            candidates[", ".join(word for word in words if isinstance(word, str))] = Candidate(
+                partial(LocalKalmanABC, pilot.simulator, **options, **shared),
+                allow_for_failures(_FEWEST_LOCAL_MEMBERS),
+                f"LocalKalmanABC({order=}, {stationary=}, {transform=})",
+            )
+    return candidates
+
+
+def choose_estimator(
+    pilot: Pilot, candidates: dict[str, Candidate], theta: Tensor, success_rate: float
+) -> Choice:
+    """The Gaussian assumes nothing about order in time, so it stays unless clearly beaten."""
+    if len(candidates) == 1:
+        return Choice(candidates[_GAUSSIAN], None, "the summaries are not a series")
+    comparison = compare_estimators(
+        {name: build(num_simulations=size) for name, (build, size, _) in candidates.items()},
+        theta,
+        x_o=pilot.trials[0],
+        num_held_out=math.ceil(100 / success_rate),
+    )
+    pilot.num_simulations += comparison.num_simulations
+    best = max((name for name in candidates if name != _GAUSSIAN), key=comparison.score.__getitem__)
+    # A second lag that is idle at this θ may still carry information about θ.
+    longer = best.replace("order 1", "order 2")
+    if not _is_clearly_worse(comparison, longer):
+        best = longer
+    if _GAUSSIAN not in candidates:
+        reason = "it predicts best, and the series is too long to try one Gaussian"
+        return Choice(candidates[best], comparison, reason)
+
+    # More members would make up what the Gaussian loses by estimating its moments.
+    size = int(pilot.observed[0].isfinite().sum())
+    num_valid = success_rate * candidates[_GAUSSIAN].fewest_members
+    is_affordable = size <= _MOST_AFFORDABLE_SUMMARIES
+    allowance = size * (size + 3) / (4 * max(1, num_valid - size)) if is_affordable else 0.0
+    if not _is_clearly_worse(comparison, _GAUSSIAN, allowance):
+        reason = "no local estimator predicts held-out simulations clearly better"
+        return Choice(candidates[_GAUSSIAN], comparison, reason)
+    gap = comparison.score[best] - comparison.score[_GAUSSIAN]
+    reason = f"it predicts held-out simulations {gap:.3g} nats better than one Gaussian"
+    return Choice(candidates[best], comparison, reason)
+
+
+def _is_clearly_worse(comparison: Comparison, name: str, allowance: float = 0.0) -> bool:
+    gap = comparison.score[comparison.best_name] - comparison.score[name] - allowance
+    # Rare disasters make a gap's error as large as the gap, so a wide gap counts by itself.
+    return gap > min(2 * comparison.difference_error[name], _DECISIVE_GAP)
+
+
+def choose_size(
+    pilot: Pilot, candidate: Candidate, theta: Tensor
+) -> tuple[EnsembleEstimator, float]:
+    """Grow the ensemble until the log-likelihood is quiet enough. Returns its measured SD too."""
+
+    def measure(size: float) -> tuple[EnsembleEstimator, float]:
+        estimator = candidate.build(num_simulations=min(MOST_MEMBERS, _round_up(size)))
+        estimator.to(theta.device)
+        values = []
+        for repeats in (_FIRST_REPEATS, _REPEATS - _FIRST_REPEATS):
+            estimate = estimator.estimate(theta.expand(repeats, -1), pilot.trials)
+            pilot.num_simulations += int(estimate.num_simulations.sum())
+            values.append(estimate.log_likelihood)
+            sd = float(torch.cat(values).std().nan_to_num(math.inf, math.inf))
+            if sd > 2 * _TARGET_SD:  # plainly too noisy: save the other simulations
+                break
+        return estimator, sd
+
+    estimator, sd = measure(candidate.fewest_members)
+    too_few = estimator.num_simulations
+    while sd > _ACCEPTED_SD and estimator.num_simulations < MOST_MEMBERS:
+        too_few = estimator.num_simulations
+        estimator, sd = measure(too_few * min(sd / _TARGET_SD, 2.0) ** 2)
+    # The variance falls as 1 / M in the end but faster at first, so a step can overshoot.
+    if sd < 0.8 * _TARGET_SD and estimator.num_simulations > 2 * too_few:
+        smaller, its_sd = measure(math.sqrt(too_few * estimator.num_simulations))
+        if its_sd <= _ACCEPTED_SD:
+            return smaller, its_sd
+    return estimator, sd
+
+
+def _round_up(value: float) -> int:
+    """To two significant figures."""
+    unit = 10 ** max(0, math.floor(math.log10(value)) - 1)
+    return math.ceil(value / unit) * unit

@@ -1,0 +1,78 @@
+"""Put `tune`'s choices and doubts into words."""
+
+import textwrap
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ._estimator_choice import HIGHEST_SD, Choice
+from ._kernel_width import SHARE_OF_NOISE, SHARE_OF_PRIOR_SPREAD, KernelWidth
+from ._observation_check import ObservationCheck, ObservationWarning
+from ._pilot import summary_names
+
+_MAX_LISTED = 5
+_LABEL_WIDTH = 11
+_LINE_WIDTH = 92
+
+
+def describe_settings(
+    width: KernelWidth, choice: Choice, size: int, sd: float, success_rate: float
+) -> list[tuple[str, str]]:
+    tolerance = f"the kernel adds about {SHARE_OF_NOISE**2:.0%} to the narrowest variance"
+    scale = "each summary's spread at theta"
+    if width.widened.any():
+        tolerance = (
+            f"the kernel's SD is {_list(width.epsilon * width.scale)}, as discrete summaries need "
+            "a fraction of their step"
+        )
+        scale = f"about {scale}"
+    ensemble = f"{size:,} simulations give a log-likelihood SD of {sd:.2f}"
+    if size == choice.candidate.fewest_members:
+        ensemble += "; fewer could bias the posterior"
+    if success_rate < 0.99:
+        ensemble += f"; {1 - success_rate:.0%} of simulations fail"
+    return [
+        ("scale", f"{_list(width.scale)}: {scale}"),
+        ("epsilon", f"{width.epsilon:g}: {tolerance}"),
+        ("estimator", f"{choice.candidate.call}: {choice.reason}"),
+        ("ensemble", ensemble),
+    ]
+
+
+def _list(values: Tensor) -> str:
+    if len(values) > _MAX_LISTED:
+        return f"{values.min():.3g} to {values.max():.3g}"
+    return ", ".join(f"{value:.3g}" for value in values.tolist())
+
+
+def find_problems(
+    width: KernelWidth, event: Sequence[int], size: int, sd: float, check: ObservationCheck | None
+) -> dict[str, type[Warning]]:
+    """Each warning's text and category."""
+    problems: dict[str, type[Warning]] = {}
+    if check is not None and check.outside:
+        problems[check.explanation] = ObservationWarning
+    if width.noiseless.any():
+        labels = summary_names(event)
+        names = [labels[index] for index in width.noiseless.nonzero()[:, 0].tolist()]
+        more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+        problems[
+            f"There is no noise at theta in {', '.join(names[:_MAX_LISTED])}{more}, so the kernel "
+            f"({SHARE_OF_PRIOR_SPREAD:.0%} of the spread under the prior) may set the posterior's "
+            "width. If the data have measurement error, add it to the simulator."
+        ] = UserWarning
+    if sd > HIGHEST_SD:
+        problems[
+            f"The log-likelihood's SD is {sd:.3g} even with {size:,} simulations, so chains may "
+            "stick. Pass a summary that reduces the data to fewer values, or check that the "
+            "simulator fits the data."
+        ] = UserWarning
+    return problems
+
+
+def tabulate(rows: list[tuple[str, str]]) -> str:
+    indent = " " * _LABEL_WIDTH
+    return "\n".join(
+        textwrap.fill(label.ljust(_LABEL_WIDTH) + text, _LINE_WIDTH, subsequent_indent=indent)
+        for label, text in rows
+    )

@@ -1,0 +1,183 @@
+"""Choose an estimator and its settings from pilot simulations, and say why."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._random import seeded_everywhere
+from ..estimators._base import LikelihoodEstimator
+from ..estimators._comparison import Comparison
+from ._estimator_choice import choose_estimator, choose_size, list_candidates
+from ._explanation import describe_settings, find_problems, tabulate
+from ._kernel_width import choose_width, find_resolution
+from ._observation_check import ObservationCheck, TooManyFailures, run_check
+from ._pilot import Pilot, as_draws, resample, successes
+from ._prior import Prior, as_prior
+from ._search import locate
+from ._survey import narrow_for_prior, rank_by_oddness, survey_point, survey_prior
+
+_FALSE_ALARM_RATE = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """What `tune` chose. It prints as its explanation.
+
+    Attributes:
+        estimator: Ready for `sample_posterior`.
+        theta: `(parameters,)`, where everything was measured; a good `initial_theta`.
+        scale: Each summary's unit, in the summaries' shape.
+        epsilon: The tolerance. The kernel's SD is `epsilon * scale`.
+        ensemble_size: Simulations in one estimate, for each trial.
+        log_likelihood_sd: The estimator's SD at `theta`, good to about 11%.
+        num_simulations: Pilot simulations run, in all.
+        comparison: The candidates' scores, if there was more than one.
+        problems: The text of each warning that was issued.
+        explanation: The choices and their reasons.
+    """
+
+    estimator: LikelihoodEstimator
+    theta: Tensor
+    scale: Tensor
+    epsilon: float
+    ensemble_size: int
+    log_likelihood_sd: float
+    num_simulations: int
+    comparison: Comparison | None
+    problems: tuple[str, ...]
+    explanation: str
+
+    def __repr__(self) -> str:
+        return self.explanation
+
+
+@torch.no_grad()
+def tune(
+    simulator: Callable[..., Any],
+    prior: Any,
+    x_o: Any = None,
+    *,
+    theta: Any = None,
+    summary: Callable[[Tensor], Any] | None = None,
+    simulations: tuple[Any, Any] | None = None,
+    seed: int | None = None,
+) -> Tuning:
+    """Choose the scale, the tolerance, the estimator and its ensemble size.
+
+    It searches the prior for a θ whose simulations resemble the data, and measures there. The
+    scale is each summary's spread at that θ. The tolerance is so small that the kernel adds 1% to
+    the variance in the narrowest direction. A series gets `LocalKalmanABC` if that predicts
+    held-out simulations clearly better than `IEnKIABC`. The ensemble has at least 10 (d + 4)
+    members for d summaries (100 if local), and grows until the log-likelihood's SD is under 1.5.
+
+    An `ObservationWarning` says that the simulator does not produce such data.
+
+    Args:
+        simulator: Maps θ `(n, parameters)` to `(n, *event)`.
+        prior: As in `sample_posterior`.
+        x_o: The data, `(*event)` or `(trials, *event)`, with NaN for missing values. Without
+            them, a typical prior simulation stands in, and the kernel is made narrow enough for
+            most of the prior. Tune again when the data are known.
+        theta: A θ near the posterior, to skip the search.
+        summary: Batched, and applied to simulations and data alike.
+        simulations: A pair (θ `(n, parameters)`, x `(n, *event)`) at hand, used before any new
+            ones are drawn from the prior.
+        seed: Fixes the result.
+
+    Example:
+        >>> def simulator(theta):
+        ...     return theta + 0.01 * torch.randn_like(theta)
+        >>> prior = torch.distributions.Normal(torch.zeros(2), 10.0)
+        >>> tuning = tune(simulator, prior, [3.0, -7.0], seed=0)
+        >>> tuning.theta.round(decimals=1), tuning.scale.round(decimals=2).tolist()
+        (tensor([ 3., -7.]), [0.01, 0.01])
+    """
+    prior = as_prior(prior)
+    pilot = Pilot(simulator, x_o, summary)
+    start = None if theta is None else _as_theta(theta, prior)
+    with seeded_everywhere(seed, prior.device):
+        draws, outputs = survey_prior(pilot, prior, simulations, start)
+        resolution = find_resolution(successes(pilot.summaries(outputs)[0]).flatten(1))
+        if start is not None:
+            origin = "as given"
+        elif x_o is None:
+            start, origin = draws[rank_by_oddness(pilot, outputs)[0]], "typical of the prior"
+        else:
+            start, origin = locate(pilot, prior, draws, outputs, resolution), "the best fit found"
+
+        outputs, members = survey_point(pilot, start)
+        success_rate = len(members) / len(outputs)
+        width = choose_width(members.flatten(1), resolution)
+        if x_o is None:  # Odd data make noisier estimates, so let a rather odd one stand in.
+            pilot.observe(outputs[rank_by_oddness(pilot, outputs)[len(members) * 3 // 4]])
+        if x_o is None and theta is None:
+            width = narrow_for_prior(pilot, prior, width, resolution)
+        scale = width.scale.reshape(members.shape[1:])
+        candidates = list_candidates(pilot, members, success_rate, width.epsilon, scale)
+        choice = choose_estimator(pilot, candidates, start, success_rate)
+        estimator, sd = choose_size(pilot, choice.candidate, start)
+        pilot.num_simulations += estimator._check_randomness(start)
+        check = None if x_o is None else _check_data(pilot, prior, start, origin)
+
+    problems = find_problems(width, scale.shape, estimator.num_simulations, sd, check)
+    for problem, category in problems.items():
+        warnings.warn(problem, category, stacklevel=3)
+    values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(prior.names, start.tolist(), strict=True))
+    rows = [
+        ("theta", f"{values} ({origin})"),
+        *describe_settings(width, choice, estimator.num_simulations, sd, success_rate),
+        ("cost", f"{pilot.num_simulations:,} pilot simulations"),
+        *(("warning", problem) for problem in problems),
+    ]
+    if x_o is None:
+        rows.append(("data", "none given; tune again when they are known"))
+    elif check is None:
+        rows.append(("data", "not checked, as too many simulations fail"))
+    elif not check.outside:
+        rows.append(("data", f"within the simulator's reach (p = {check.p_value:.2g})"))
+    return Tuning(
+        estimator=estimator,
+        theta=start,
+        scale=scale,
+        epsilon=width.epsilon,
+        ensemble_size=estimator.num_simulations,
+        log_likelihood_sd=sd,
+        num_simulations=pilot.num_simulations,
+        comparison=choice.comparison,
+        problems=tuple(problems),
+        explanation=tabulate(rows),
+    )
+
+
+def _as_theta(theta: Any, prior: Prior) -> Tensor:
+    draws = as_draws(theta).to(prior.device, prior.dtype)
+    if draws.numel() != prior.size:
+        raise ValueError(
+            f"theta must be one vector of the prior's {prior.size} parameters, but it holds "
+            f"{draws.numel()} values."
+        )
+    start = draws.flatten().clone()
+    if not prior.log_prob(start).isfinite():
+        raise ValueError(f"theta {start.tolist()} is outside the prior. Leave it out to search.")
+    return start
+
+
+def _check_data(pilot: Pilot, prior: Prior, theta: Tensor, origin: str) -> ObservationCheck | None:
+    """At θ, which is sharper; then from the prior, which also sees a conflict with the prior."""
+    sources: dict[str, Callable[[int], Tensor]] = {
+        f"at theta, {origin}": partial(resample, theta[None]),
+        "from the prior": prior.sample,
+    }
+    checks = []
+    for source, sample in sources.items():
+        with suppress(TooManyFailures):
+            checks.append(run_check(pilot, sample, source, _FALSE_ALARM_RATE / len(sources)))
+            if checks[-1].outside:
+                break
+    return min(checks, key=lambda check: check.p_value, default=None)
