@@ -136,6 +136,10 @@ class _Operations(TorchDispatchMode):
         super().__init__()
         self.synchronisations = Counter()
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled here, and skipping takes seconds to set up
+
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         return _run(operation, args, kwargs or {}, self.synchronisations)
 

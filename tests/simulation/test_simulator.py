@@ -120,7 +120,9 @@ def test_block_size_bounds_each_call_and_a_plain_function_gets_one():
 
 
 def test_a_bare_nan_marks_a_failed_simulation():
-    output = Simulator(lambda theta: math.nan if theta[0] < 50 else theta, batched=False)(THETA)
+    simulator = Simulator(lambda theta: math.nan if theta[0] < 50 else theta, batched=False)
+    output = simulator(THETA)
+    torch.testing.assert_close(simulator(THETA[:25]), output[:25], equal_nan=True)
     assert output[:25].isnan().all()
     assert torch.equal(output[25:], THETA[25:])
 
@@ -181,6 +183,8 @@ def test_an_exception_that_does_not_recur_names_the_batch():
 def test_the_wrong_array_type_gets_a_hint():
     with pytest.raises(AttributeError, match=r"Simulator\(fn, numpy=True\)"):
         Simulator(lambda theta: theta.astype(int))(THETA)
+    with pytest.raises(TypeError, match=r"Simulator\(fn, numpy=True\)"):
+        Simulator(lambda theta, rng: theta)(THETA)
     with pytest.raises(TypeError, match="leave out numpy=True"):
         Simulator(torch.exp, numpy=True)(THETA)
 
@@ -205,6 +209,11 @@ def test_bad_options_are_refused(fn, options, message):
 def test_theta_must_be_a_matrix(theta):
     with pytest.raises(ValueError, match=r"\(n, parameters\)"):
         Simulator(abs)(theta)
+
+
+def test_columns_returned_side_by_side_get_a_hint():
+    with pytest.raises(ValueError, match="Put the batch first"):
+        Simulator(lambda theta: (theta[:, 0], theta[:, 1]))(THETA)
 
 
 def test_a_missing_return_is_refused():

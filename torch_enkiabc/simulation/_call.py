@@ -83,9 +83,11 @@ class Call(NamedTuple):
             raise
         output = _own_copy(raw)
         if output.shape[:1] != theta.shape[:1]:
+            is_transposed = len(theta) in output.shape[1:]
+            hint = "Put the batch first: stack columns along dimension 1. " if is_transposed else ""
             raise ValueError(
                 f"The simulator got theta of shape {tuple(theta.shape)} and returned shape "
-                f"{tuple(output.shape)}, not one simulation for each row. {_UNBATCHED_HINT}"
+                f"{tuple(output.shape)}, not one simulation for each row. {hint}{_UNBATCHED_HINT}"
             )
         return output
 
@@ -118,8 +120,8 @@ class Call(NamedTuple):
                 f"The simulator raised this for a batch with {len(suspects)} distinct values of "
                 f"theta, which begin {suspects[:8].tolist()}."
             )
-        if not self.numpy and "Tensor" in str(error):
-            error.add_note("If it expects NumPy arrays, wrap it: Simulator(fn, numpy=True).")
+        if not self.numpy and any(word in str(error) for word in ("Tensor", "'rng'")):
+            error.add_note("If it expects NumPy arrays or rng, wrap it: Simulator(fn, numpy=True).")
         if self.numpy and "ndarray" in str(error):
             error.add_note("It gets NumPy arrays. If it expects tensors, leave out numpy=True.")
 
@@ -140,6 +142,11 @@ def _own_copy(raw: Any) -> Tensor:
     return output.clone() if isinstance(raw, Tensor) else output  # anything else was copied
 
 
+def is_bare_failure(output: Tensor) -> bool:
+    """Whether each row is a single NaN or infinity, which says nothing of the event's shape."""
+    return output.ndim == 1 and not output.isfinite().any()
+
+
 def join(outputs: Sequence[Tensor]) -> Tensor:
     """Concatenate outputs `(rows, *event)`. A bare NaN stands for a whole failed simulation."""
     if len(outputs) == 1:
@@ -150,7 +157,7 @@ def join(outputs: Sequence[Tensor]) -> Tensor:
     def conform(output: Tensor) -> Tensor:
         if output.shape[1:] == event:
             return output
-        if output.ndim > 1 or output.isfinite().any():
+        if not is_bare_failure(output):
             raise ValueError(
                 f"The simulator returned shapes {tuple(event)} and {tuple(output.shape[1:])}. "
                 "Every simulation must have the same shape; return NaN for one that fails."

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._checks import as_tensor, count
 from .._random import derive_seed, resolve_seed
-from ._call import Block, Call, join
+from ._call import Block, Call, is_bare_failure, join
 from ._repetition import warn_if_repeated
 from ._workers import run_on_workers
 
@@ -70,6 +70,7 @@ class Simulator:
         self.executor = executor
         self._block_size = None if block_size is None else count(block_size, "block_size")
         self._call = Call.describe(fn, numpy=bool(numpy), batched=bool(batched))
+        self._event: tuple[int, ...] = ()
 
     @property
     def fn(self) -> Callable[..., Any]:
@@ -92,7 +93,11 @@ class Simulator:
             outputs = run_on_workers(self._call, blocks, self.executor, self.num_workers)
         if len(outputs) > 1:
             warn_if_repeated(outputs[0], outputs[1])
-        return join(outputs).to(theta.device)
+        output = join(outputs).to(theta.device)
+        if self._event and is_bare_failure(output):
+            return output.new_full((len(output), *self._event), math.nan)
+        self._event = output.shape[1:]
+        return output
 
     def _num_blocks(self, num_rows: int) -> int:
         if self._block_size is not None:
