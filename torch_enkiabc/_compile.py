@@ -1,9 +1,10 @@
-"""Numba's settings, for the modules that are imported only when compiled code is needed."""
+"""What compiled kernels share. Import it only from modules that are themselves loaded lazily."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -12,3 +13,12 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
         return numba.njit(nogil=True, cache=True, **options)(function)
     except RuntimeError:  # neither the package nor the user's cache directory is writable
         return numba.njit(nogil=True, **options)(function)
+
+
+@numba.njit
+def split_mix(seed: int, index: int) -> np.uint64:
+    """The word at `index` in the SplitMix64 stream of `seed`."""
+    word = np.uint64(seed) + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))

@@ -121,16 +121,17 @@ class IEnKIABC(EnsembleEstimator):
             trials = split_trials(as_observation(x_o, theta.device)[None], simulations.shape[2:])
             if trials.shape[1] != 1:
                 raise ValueError("trajectory takes one observation. Pass one trial of x_o.")
-            members, observed, valid = summarise(simulations, trials[:, 0], self.summary)
+            ensembles = summarise(simulations, trials[:, 0], self.summary)
+            members, observed, valid = ensembles.members, ensembles.observed, ensembles.valid
             present = ~observed[0].isnan()
             widths = bandwidth(self.epsilon, self.scale, present.shape, theta.device)[present]
             problem = Problems(members[:, :, present], observed[:, present], widths, valid)
             path, temperatures = abc_trajectory(problem, self._settings())
-        ensembles = path.new_full((len(path), *members.shape[1:]), math.nan)
-        ensembles[:, :, present] = path * widths + observed[:, present]
+        visited = path.new_full((len(path), *members.shape[1:]), math.nan)
+        visited[:, :, present] = path * widths + observed[:, present]
         if valid is not None:
-            ensembles[:, ~valid[0]] = math.nan
-        return Trajectory(ensembles, self.epsilon / temperatures.sqrt(), observed[0])
+            visited[:, ~valid[0]] = math.nan
+        return Trajectory(visited, self.epsilon / temperatures.sqrt(), observed[0])
 
     def _score(self, ensembles: Ensembles) -> Score:
         settings = self._settings()

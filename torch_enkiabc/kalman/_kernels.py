@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import compiled
+from .._compile import compiled, split_mix
 from ._moments import MAX_CONDITION, MAX_SIZE_RATIO
 from ._normality import MAX_TESTED, MIN_PIVOT, MIN_SPREAD, smoothing_squared, statistic_and_null
 from ._small_algebra import (
@@ -22,7 +22,7 @@ from ._small_algebra import (
     helper,
     new_matrix,
 )
-from ._vector_maths import exp_negative, fill_normal, split_mix
+from ._vector_maths import exp_negative, fill_normal
 
 # Anomalies are formed this many at a time, and used while they are in the first-level cache.
 _BLOCK = 64

@@ -146,7 +146,11 @@ def _next_temperature(population: Population, settings: Settings, step: int) -> 
     if isinstance(settings.schedule, tuple):
         return torch.full_like(population.temperature, settings.schedule[step - 1])
     if settings.schedule == "geometric":
-        return geometric_temperature(population.ratio, step / settings.num_targets)
+        ratio = population.ratio
+        if settings.method == "path":
+            # One step is too coarse for the integral. As κ falls to ε, the steps become equal.
+            ratio = ratio.clamp(min=1 + 1e-9)
+        return geometric_temperature(ratio, step / settings.num_targets)
     if step == MAX_ADAPTIVE_TARGETS:
         return torch.ones_like(population.temperature)
     return adaptive_temperature(

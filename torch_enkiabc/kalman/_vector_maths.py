@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._compile import split_mix
 from ._small_algebra import helper
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -18,15 +19,6 @@ def exp_negative(x: float) -> float:
     for _ in range(11):
         value *= value
     return value
-
-
-@helper
-def split_mix(seed: int, index: int) -> np.uint64:
-    """The word at `index` in the SplitMix64 stream of `seed`."""
-    word = np.uint64(seed) + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return word ^ (word >> np.uint64(31))
 
 
 @helper
