@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._random import derive_seed, draw_seed
-from ..simulation._threads import run_in_threads
 from ._problems import Problems
 
 # Beyond this many summaries, torch's BLAS is as fast.
@@ -65,14 +65,15 @@ def _run(
     valid[:] = True if problems.valid is None else problems.valid.numpy()
     members, observed = problems.members.contiguous().numpy(), problems.observed.numpy().copy()
     size = max(1, _WORK_PER_BLOCK // (num_products * num_members * max(d, 16) ** 2))
-    pending = iter(range(0, n, size))
+    starts = range(0, n, size)
 
-    def work() -> None:
-        try:
-            for start in pending:
-                arrays = members, observed, noise_sd, valid, results
-                kernel(start, [array[start : start + size] for array in arrays])
-        finally:
-            list(pending)  # after an interrupt, the other threads stop too
+    def run_block(start: int) -> None:
+        arrays = members, observed, noise_sd, valid, results
+        kernel(start, [array[start : start + size] for array in arrays])
 
-    run_in_threads(work, min(torch.get_num_threads(), math.ceil(n / size)))
+    if len(starts) < 2 or torch.get_num_threads() == 1:
+        for start in starts:
+            run_block(start)
+    else:
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            list(pool.map(run_block, starts))
