@@ -10,18 +10,52 @@ from torch.distributions.transforms import Transform
 
 from .._checks import count, positive_number
 from ._ensemble import EnsembleEstimator, Ensembles, Score
-from ._local_kalman._filter import run_filter
-from ._local_kalman._neighbours import collect_transitions, count_neighbours, fit_dynamics
-from ._local_kalman._paths import Data, Paths, prepare
-from ._local_kalman._regression import moments
+from ._local_kalman._likelihood import local_log_likelihood
+from ._local_kalman._paths import prepare
 from ._local_kalman._warp import Warp
 from ._tolerance import as_scale, bandwidth
 
-TUNE = {"passes": 1}
-
 
 class LocalKalmanABC(EnsembleEstimator):
-    """The ABC likelihood of a time series, one row at a time, from black-box paths."""
+    """The ABC likelihood of a time series, one row at a time, from black-box paths.
+
+    This estimator is the project's own extension, and is not in Everitt's paper. It estimates
+    the same likelihood as `IEnKIABC`, as a product of Kalman steps,
+
+        Π_t N(y_t | f_t(m), J P Jᵀ + Q_t + ε² diag(scale²)),
+
+    where m and P are the filtered mean and covariance of the rows before t. The forecast f_t,
+    its Jacobian J and the noise Q_t come from a weighted quadratic regression on the simulated
+    transitions that start near the data. The simulator is never restarted.
+
+    It assumes that a row is roughly Gaussian given the `order` rows before it, and is biased
+    where that fails. `compare_estimators` tests the assumption for your simulator.
+
+    Args:
+        simulator: Maps θ `(n, parameters)` to `(n, time, variables)` or `(n, time)`.
+        epsilon: The tolerance ε.
+        num_simulations: M, for each θ and trial.
+        scale: The kernel's scale, broadcast to `(time, variables)`. None means 1.
+        summary: Maps raw simulations, and `x_o` alike, to such series.
+        order: How many earlier rows a forecast uses. Raise it if some state is hidden.
+        stationary: Whether to pool the transitions of all time steps. That removes most of the
+            noise, but is right only for equal steps and dynamics that do not change with time.
+        transform: The scale of the fits: None, `"log1p"` for counts, or an elementwise torch
+            transform from the data to that scale. The kernel and the density stay on the
+            data's own scale.
+        neighbours: The transitions in each fit: a count, or a float in (0, 1] for a share of
+            them. By default it grows with the transitions and the predictors.
+
+    Example:
+        >>> from torch_enkiabc.models import lotka_volterra
+        >>> task = lotka_volterra()
+        >>> estimator = LocalKalmanABC(
+        ...     task.simulator, epsilon=10.0, stationary=True, transform="log1p"
+        ... )
+        >>> estimate = estimator.log_likelihood(task.theta_true, task.x_o, seed=0)
+        >>> bool(abs(estimate + 136.2) < 1.5)  # a large particle filter gives −136.2
+        True
+    """
 
     scale: Tensor
 
@@ -50,8 +84,7 @@ class LocalKalmanABC(EnsembleEstimator):
         self._warp = Warp(transform)
 
     def _score(self, ensembles: Ensembles) -> Score:
-        members, observed, valid = ensembles[:3]
-        defined = getattr(ensembles, "defined", None)
+        members, observed, valid, defined = ensembles
         if observed.ndim > 3:
             raise ValueError(
                 "LocalKalmanABC needs simulations of shape (time,) or (time, variables), not "
@@ -64,31 +97,11 @@ class LocalKalmanABC(EnsembleEstimator):
         paths, data = prepare(
             members, observed, widths, valid, defined, self._warp, self.stationary
         )
-        log_likelihood = self._filter(paths, data)
+        log_likelihood = local_log_likelihood(
+            paths, data, self._warp, self.order, self.stationary, self.neighbours
+        )
         steps = torch.full_like(log_likelihood, observed.shape[1], dtype=torch.int64)
         return Score(log_likelihood, steps)
-
-    def _filter(self, paths: Paths, data: Data) -> Tensor:
-        length = data.observed.shape[1]
-        order = min(self.order, length)
-        present = paths.present[:, :order].all(1)
-        weights = (present & ~paths.diverged[:, :order].any(1)).double()
-        log_start = (weights.sum(1) / present.sum(1)).log()
-        opening = paths.values[:, :, :order].flip(2).transpose(1, 2).flatten(1, 2)
-        start = moments(opening, weights / weights.sum(1, keepdim=True).clamp(min=1))
-        if order == length:
-            return log_start + run_filter(*start, None, data, self._warp)[0]
-
-        transitions = collect_transitions(paths, order, self.stationary)
-        k = count_neighbours(self.neighbours, transitions.table.shape[-1], opening.shape[1])
-        regime = data.regime[:, order - 1 : -1]
-        rows = _fill_gaps(data.working, paths.central.mean(-1).mT)
-        states = torch.cat([rows[:, order - lag : -lag] for lag in range(1, order + 1)], 2)
-        for _ in range(TUNE["passes"]):
-            dynamics = fit_dynamics(transitions, states, regime, k)
-            log_likelihood, filtered = run_filter(*start, dynamics, data, self._warp)
-            states = filtered[:, order - 1 : -1].nan_to_num(0, 0, 0)
-        return log_start + dynamics.log_survival + log_likelihood
 
     def _working_floats(self, num_members: int, data_size: int) -> int:
         return 30 * self.order * num_members * data_size
@@ -103,14 +116,6 @@ class LocalKalmanABC(EnsembleEstimator):
             "transform": repr(transform) if self._warp.is_custom else transform,
             "neighbours": self.neighbours,
         }
-
-
-def _fill_gaps(rows: Tensor, fallback: Tensor) -> Tensor:
-    """Replace NaN in `(n, time, variables)` by the last value seen, or else by the fallback."""
-    seen = ~rows.isnan()
-    times = torch.ones_like(seen).cumsum(1) - 1
-    carried = rows.gather(1, (times * seen).cummax(1).values)
-    return carried.where(~carried.isnan(), fallback)
 
 
 def _as_neighbours(neighbours: Any) -> int | float | None:

@@ -10,22 +10,34 @@ from torch import Tensor
 
 from ._neighbours import Dynamics
 from ._paths import Data
-from ._regression import MAX_LOG_SPREAD, Fits
+from ._regression import Fits
 from ._warp import Warp
 
 NUM_LINEARISATIONS = 4
 # Relative to the forecast variance: covers rounding when it dwarfs the kernel's and is singular.
 JITTER = 1e-13
-TUNE = {"second": 1.0, "infl": 1.0, "trust": 8}
+# A fit is curved out to a squared whitened radius of D plus this, and straight beyond.
+TRUST = 8.0
 
 
 def run_filter(
     mean: Tensor, covariance: Tensor, dynamics: Dynamics | None, data: Data, warp: Warp
 ) -> tuple[Tensor, Tensor]:
-    """The log-likelihood `(n,)`, and the filtered state `(n, time, D)` after each row.
+    """The log-likelihood `(n,)`, and the state's means and variances `(2, n, time, D)`.
 
-    `mean` `(n, D)` and `covariance` describe the first `order` rows.
+    `mean` `(n, D)` and `covariance` describe the first `order` rows. `dynamics` is None if
+    those are all the rows.
     """
+    if mean.device.type != "cpu" or warp.is_custom or dynamics is None:
+        return filter_in_torch(mean, covariance, dynamics, data, warp)
+    from ._compiled_filter import filter_in_numba
+
+    return filter_in_numba(mean, covariance, dynamics, data, warp)
+
+
+def filter_in_torch(
+    mean: Tensor, covariance: Tensor, dynamics: Dynamics | None, data: Data, warp: Warp
+) -> tuple[Tensor, Tensor]:
     n, length, num_variables = data.observed.shape
     order = mean.shape[1] // num_variables
     problems = torch.ones_like(mean[:, 0], dtype=torch.int64).cumsum(0) - 1
@@ -39,29 +51,24 @@ def run_filter(
         row = slice(start, start + num_variables)
         mean, covariance, increment = _assimilate(mean, covariance, row, data, time, warp)
         log_likelihood += increment
-        states.append(mean)
-    return log_likelihood, torch.stack(states, 1)
+        states.append(torch.stack([mean, covariance.diagonal(0, 1, 2)]))
+    return log_likelihood, torch.stack(states, 2)
 
 
 def _forecast(mean: Tensor, covariance: Tensor, fit: Fits) -> tuple[Tensor, Tensor]:
     size, num_variables = mean.shape[1], fit.intercept.shape[1]
     white = fit.whitening @ (mean - fit.centre)[..., None]
     radius = white.square().sum(1, keepdim=True)
-    # Beyond its neighbours, a fit continues along its tangent.
-    trusted = size + TUNE["trust"]
+    trusted = size + TRUST
     inside = white * (trusted / radius.clamp(min=trusted)).sqrt()
     row, slope = fit.intercept + (fit.slope @ white)[..., 0], fit.slope
-    spread = (0.5 * (fit.spread @ inside).clamp(-MAX_LOG_SPREAD, MAX_LOG_SPREAD)).exp()
-    noise = (
-        fit.noise
-        * spread
-        * spread.mT
-        * (1 + TUNE["infl"] * fit.uncertainty[:, None, None] * radius)
-    )
+    # The fit's own error grows with the distance from its neighbours.
+    leverage = radius * (1 + radius) if fit.curvature.shape[-1] else radius
+    noise = fit.noise * (1 + fit.uncertainty[:, None, None] * leverage)
     if fit.curvature.shape[-1]:
         bend = (fit.curvature @ inside[:, None])[..., 0]
         blur = fit.whitening @ covariance @ fit.whitening.mT
-        blur = TUNE["second"] * blur * (trusted / _trace(blur).clamp(min=trusted))[:, None, None]
+        blur = blur * (trusted / _trace(blur).clamp(min=trusted))[:, None, None]
         blurred = fit.curvature @ blur[:, None]
         row = row + (bend @ (white - inside / 2))[..., 0] + _trace(blurred) / 2
         slope = slope + bend

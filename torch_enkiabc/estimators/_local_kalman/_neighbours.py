@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from ._paths import Paths
-from ._regression import PAIRS_PER_TERM, Fits, num_quadratic_terms, regress
+from ._regression import PAIRS_PER_TERM, Fits, num_quadratic_terms, regress, richest_degree
 
 # Pooled steps share at most this many fits, so that the cost grows linearly with time.
-MAX_FITS = 64
-SCRATCH_FLOATS = 2**21
+_MAX_FITS = 64
+_SCRATCH_FLOATS = 2**23
+_MANY_NEIGHBOURS = 10_000
 # The weights fall to zero a little beyond the last neighbour, so that its ties still count.
-_REACH = 1.1
+REACH = 1.1
+# A neighbourhood spans at least this many standard deviations of the uncertain state.
+COVER = 3.0
 
 
 class Transitions(NamedTuple):
@@ -24,6 +27,14 @@ class Transitions(NamedTuple):
     usable: Tensor  # (G, N)
     escapes: Tensor  # (G, N): the response diverged
     regime: Tensor  # (G, N)
+
+
+class Sites(NamedTuple):
+    """Where fits are wanted."""
+
+    centre: Tensor  # (..., D)
+    blur: Tensor  # (..., D): the standard deviation of the state there
+    regime: Tensor  # (...)
 
 
 class Dynamics(NamedTuple):
@@ -63,42 +74,60 @@ def count_neighbours(setting: int | float | None, num_pairs: int, num_predictors
         setting = max(2, round(setting * num_pairs))
     elif setting is None:
         # The exponent is the classical rate for local smoothing; 1,500 pairs in a plane give 20%.
-        per_term = max(num_pairs**0.8 / 7, 1.2 * PAIRS_PER_TERM)
+        per_term = max(num_pairs**0.8 / 7, 1.5 * PAIRS_PER_TERM)
         setting = round(per_term * num_quadratic_terms(num_predictors))
+        if setting > max(num_pairs / 2, _MANY_NEIGHBOURS):
+            return num_pairs  # hardly local, and one fit then serves every step
     return min(setting, num_pairs)
 
 
-def fit_dynamics(
-    transitions: Transitions, states: Tensor, regime: Tensor, num_neighbours: int
-) -> Dynamics:
-    """Fit around the states `(n, steps, D)` from which the steps start, in their regimes."""
-    n, num_steps, size = states.shape
-    num_pools, num_rows, num_pairs = transitions.table.shape
-    states, regime = states.reshape(num_pools, -1, size), regime.reshape(num_pools, -1)
-    fit_of_step = torch.ones_like(regime).view(n, num_steps).cumsum(1) - 1
-    if states.shape[1] > MAX_FITS or (states.shape[1] > 1 and num_neighbours == num_pairs):
-        scales = transitions.scales[:, None] * (num_neighbours < num_pairs)
-        chosen, fit_of_step = _spread_out(states * scales, regime)
-        states = states.take_along_dim(chosen[..., None], 1)
-        regime = regime.gather(1, chosen)
+def fit_dynamics(transitions: Transitions, sites: Sites, num_neighbours: int) -> Dynamics:
+    """Fit around the sites `(n, steps, ...)` from which the steps start."""
+    n, num_steps, size = sites.centre.shape
+    num_pools, _, num_pairs = transitions.table.shape
+    fit_of_step = torch.ones_like(sites.regime).cumsum(1) - 1
+    sites = Sites(*(field.reshape(num_pools, -1, *field.shape[2:]) for field in sites))
+    is_local = num_neighbours < num_pairs
+    if sites.regime.shape[1] > (_MAX_FITS if is_local else 1):
+        scales = transitions.scales[:, None] * is_local
+        points = torch.cat([sites.centre * scales, sites.blur * scales], 2)
+        chosen, fit_of_step = _spread_out(points, sites.regime)
+        centre, blur = (field.take_along_dim(chosen[..., None], 1) for field in sites[:2])
+        sites = Sites(centre, blur, sites.regime.gather(1, chosen))
 
-    floats_per_fit = 3 * num_pairs + 10 * num_rows * num_neighbours
-    width = max(1, SCRATCH_FLOATS // (num_pools * floats_per_fit))
+    degree = richest_degree(num_neighbours, size)
+    fit = fit_in_torch
+    if sites.centre.device.type == "cpu" and degree is not None:
+        from ._compiled_fits import fit_in_numba as fit
+    survival, *fields = (
+        field.reshape(n, sites.regime.numel() // n, *field.shape[2:])
+        for field in fit(transitions, sites, num_neighbours, degree)
+    )
+    return Dynamics(Fits(*fields), fit_of_step, survival.gather(1, fit_of_step).log().sum(1))
+
+
+def fit_in_torch(
+    transitions: Transitions, sites: Sites, num_neighbours: int, degree: int | None
+) -> list[Tensor]:
+    """For sites `(G, A, ...)`: the share of neighbours that do not diverge, then the fits' fields."""
+    num_pools, num_rows, num_pairs = transitions.table.shape
+    size = sites.centre.shape[-1]
+    # Ties and an uncertain state can widen a neighbourhood to the whole pool.
+    floats_per_fit = num_pairs * (4 * num_rows + (degree == 2) * 2 * num_quadratic_terms(size))
+    width = max(1, _SCRATCH_FLOATS // (num_pools * floats_per_fit))
     parts = []
-    for centres, regimes in zip(states.split(width, 1), regime.split(width, 1), strict=True):
-        table, weights, survival = _neighbourhoods(transitions, centres, regimes, num_neighbours)
-        fits = regress(table.flatten(0, 1), weights.flatten(0, 1), size)
-        parts.append([survival, *(field.unflatten(0, (n, -1)) for field in fits)])
-    survival, *fields = (torch.cat(each, 1) for each in zip(*parts, strict=True))
-    log_survival = survival.view(n, -1).gather(1, fit_of_step).log().sum(1)
-    return Dynamics(Fits(*fields), fit_of_step, log_survival)
+    for some in zip(*(field.split(width, 1) for field in sites), strict=True):
+        table, weights, survival = _neighbourhoods(transitions, Sites(*some), num_neighbours)
+        fits = regress(table.flatten(0, 1), weights.flatten(0, 1), size, degree)
+        parts.append([survival, *(field.unflatten(0, survival.shape) for field in fits)])
+    return [torch.cat(each, 1) for each in zip(*parts, strict=True)]
 
 
 def _spread_out(points: Tensor, regime: Tensor) -> tuple[Tensor, Tensor]:
     """Pick points `(n, steps, D)`, each the farthest from the rest; give every point's nearest."""
     gaps = torch.full_like(points[..., 0], math.inf)
     nearest, chosen = torch.zeros_like(regime), []
-    while len(chosen) < MAX_FITS and gaps.any():
+    while len(chosen) < _MAX_FITS and gaps.any():
         farthest = gaps.argmax(1, keepdim=True)
         distances = (points - points.take_along_dim(farthest[..., None], 1)).square().sum(-1)
         distances = distances.masked_fill(regime != regime.gather(1, farthest), 1e100)
@@ -109,28 +138,38 @@ def _spread_out(points: Tensor, regime: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _neighbourhoods(
-    transitions: Transitions, centres: Tensor, regime: Tensor, num_neighbours: int
+    transitions: Transitions, sites: Sites, num_neighbours: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For centres `(G, A, D)`: tables `(G, A, D + V, k)`, weights, and the share not diverging."""
-    table, scales, usable, escapes, regimes = transitions
-    num_centres, size = centres.shape[1:]
-    alike = usable[:, None] & (regimes[:, None] == regime[..., None])
+    """For sites `(G, A, ...)`: tables `(G, A, D + V, k)`, weights, and the share not diverging."""
+    table, scales, usable, escapes, regimes = (field[:, None] for field in transitions)
+    num_sites, size = sites.centre.shape[1:]
+    alike = usable & (regimes == sites.regime[..., None])
     enough = alike.sum(-1, keepdim=True) >= 2 * (size + 1)
-    allowed = alike | (usable[:, None] & ~enough)
-    table, escapes = table[:, None].expand(-1, num_centres, -1, -1), escapes[:, None]
+    allowed = alike | (usable & ~enough)
+    table = table.expand(-1, num_sites, -1, -1)
     if num_neighbours == table.shape[-1]:
         weights = allowed.double()
     else:
-        distances = torch.zeros_like(allowed, dtype=table.dtype).masked_fill_(~allowed, math.inf)
-        for row in range(size):
-            offsets = (table[:, :, row] - centres[..., row, None]).mul_(scales[:, row, None, None])
-            distances.addcmul_(offsets, offsets)
-        distances, index = distances.topk(num_neighbours, largest=False, sorted=False)
-        reach = _REACH * distances.nan_to_num(posinf=0.0).amax(-1, keepdim=True) + 1e-300
+        distances = _distances(table, sites.centre, scales, allowed)
+        last = distances.topk(num_neighbours, largest=False, sorted=False).values
+        reach = REACH * last.nan_to_num(posinf=0.0).amax(-1, keepdim=True) + 1e-300
+        # A fit must hold wherever the state may be, so it also covers the state's uncertainty.
+        cover = (COVER * sites.blur * scales / reach.sqrt()).clamp(min=1)
+        distances = _distances(table, sites.centre, scales / cover, allowed)
+        most = max(1, int((distances < reach).sum(-1).max()))
+        distances, index = distances.topk(most, largest=False, sorted=False)
         weights = (1 - distances / reach).clamp(min=0)
         table = table.gather(3, index[:, :, None].expand(-1, -1, table.shape[2], -1))
-        escapes = escapes.expand(-1, num_centres, -1).gather(2, index)
+        escapes = escapes.expand(-1, num_sites, -1).gather(2, index)
     total = weights.sum(-1).clamp(min=1e-300)
     weights = weights.masked_fill(escapes, 0.0)
     kept = weights.sum(-1)
     return table, weights / kept.clamp(min=1e-300)[..., None], kept / total
+
+
+def _distances(table: Tensor, centres: Tensor, scales: Tensor, allowed: Tensor) -> Tensor:
+    distances = torch.zeros_like(allowed, dtype=table.dtype).masked_fill_(~allowed, math.inf)
+    for row in range(centres.shape[-1]):
+        offsets = (table[:, :, row] - centres[..., row, None]).mul_(scales[..., row, None])
+        distances.addcmul_(offsets, offsets)
+    return distances

@@ -114,7 +114,7 @@ def _regimes(
 
 
 def _rests_from_here(errors: Tensor) -> Tensor:
-    """Whether the errors `(..., time, variables)`, in kernel widths, are only noise from here on."""
+    """Whether errors `(..., time, variables)`, in kernel widths, are noise from here on."""
     backwards = errors.flip(-2)
     seen, backwards = (~backwards.isnan()).cumsum(-2), backwards.nan_to_num(0.0)
     small = backwards.abs().cummax(-2).values <= 4

@@ -8,14 +8,17 @@ from torch import Tensor
 
 # Pairs needed for each coefficient, in a fit without regularisation.
 PAIRS_PER_TERM = 10
-_RANK_TOLERANCE = 1e-11
+RANK_TOLERANCE = 1e-11
+# Where tied values leave a term undetermined, the curvature gives way first.
+LINEAR_RIDGE, CURVATURE_RIDGE = 1e-14, 1e-6
+_MAX_CURVED_PREDICTORS = 12
 _RIDGES = (1e-10, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 1e6)
 
 
 class Fits(NamedTuple):
-    """next ~ N(intercept + slope u + uᵀ curvature u / 2, S noise S), with u = whitening (x − centre).
+    """The next row is N(intercept + slope u + uᵀ curvature u / 2, noise).
 
-    S is diagonal, with S² = exp(spread u). The shapes follow any batch dimensions.
+    Here u = whitening (state − centre). The shapes follow any batch dimensions.
     """
 
     centre: Tensor  # (D,)
@@ -24,7 +27,6 @@ class Fits(NamedTuple):
     slope: Tensor  # (V, D)
     curvature: Tensor  # (V, D, D), or (V, 0, 0) for a linear fit
     noise: Tensor  # (V, V)
-    spread: Tensor  # (V, D)
     uncertainty: Tensor  # (): the variance of a coefficient, relative to the noise
 
 
@@ -32,21 +34,27 @@ def num_quadratic_terms(num_predictors: int) -> int:
     return (num_predictors + 1) * (num_predictors + 2) // 2
 
 
-def regress(table: Tensor, weights: Tensor, num_predictors: int) -> Fits:
-    """Fit the richest model that k pairs support.
+def richest_degree(num_pairs: int, num_predictors: int) -> int | None:
+    """The degree of polynomial that so many pairs support; None if even a line needs a ridge."""
+    curved = num_pairs >= PAIRS_PER_TERM * num_quadratic_terms(num_predictors)
+    if curved and num_predictors <= _MAX_CURVED_PREDICTORS:
+        return 2
+    # Errors add up over the responses, so many variables need more pairs for each term.
+    per_term = max(PAIRS_PER_TERM, 2 * num_predictors)
+    return 1 if num_pairs >= per_term * (num_predictors + 1) else None
 
-    Args:
-        table: `(B, D + V, k)`, the D predictors (latest row first) and then the V responses.
-        weights: `(B, k)`, which sum to one.
+
+def regress(table: Tensor, weights: Tensor, num_predictors: int, degree: int | None) -> Fits:
+    """Fit tables `(B, D + V, k)`: D predictors, the latest row first, and then V responses.
+
+    The weights `(B, k)` sum to one.
     """
     means, centred = _centre(table, weights)
     predictors, responses = centred[:, :num_predictors], centred[:, num_predictors:]
-    weights = weights[:, None]
-    if table.shape[-1] >= PAIRS_PER_TERM * (num_predictors + 1):
-        quadratic = table.shape[-1] >= PAIRS_PER_TERM * num_quadratic_terms(num_predictors)
-        fits = _polynomial(predictors, responses, weights, quadratic)
+    if degree is None:
+        fits = _ridge(predictors, responses, weights[:, None])
     else:
-        fits = _ridge(predictors, responses, weights)
+        fits = _polynomial(predictors, responses, weights[:, None], degree == 2)
     return fits._replace(
         centre=means[:, :num_predictors], intercept=fits.intercept + means[:, num_predictors:]
     )
@@ -79,8 +87,8 @@ def _principal_axes(predictors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor
     covariance = (predictors * weights) @ predictors.mT
     scales = _reciprocal_root(covariance.diagonal(0, 1, 2))[:, None]
     eigenvalues, axes = torch.linalg.eigh((covariance * scales * scales.mT).nan_to_num(0, 0, 0))
-    whitening = _reciprocal_root(eigenvalues, _RANK_TOLERANCE)[..., None] * axes.mT * scales
-    return whitening, eigenvalues.where(eigenvalues > _RANK_TOLERANCE, 0.0)
+    whitening = _reciprocal_root(eigenvalues, RANK_TOLERANCE)[..., None] * axes.mT * scales
+    return whitening, eigenvalues.where(eigenvalues > RANK_TOLERANCE, 0.0)
 
 
 def _polynomial(predictors: Tensor, responses: Tensor, weights: Tensor, quadratic: bool) -> Fits:
@@ -97,15 +105,26 @@ def _polynomial(predictors: Tensor, responses: Tensor, weights: Tensor, quadrati
     design = torch.cat(terms, 1)
     weighted = design * weights
     gram = weighted @ design.mT
-    # Where tied values leave a term undetermined, the curvature gives way first.
-    gram.diagonal(0, 1, 2)[:, : size + 1] += 1e-14
-    gram.diagonal(0, 1, 2)[:, size + 1 :] += 1e-6
+    gram.diagonal(0, 1, 2)[:, : size + 1] += LINEAR_RIDGE
+    gram.diagonal(0, 1, 2)[:, size + 1 :] += CURVATURE_RIDGE
     inverse = torch.linalg.inv_ex(gram).inverse
-    coefficients = responses @ weighted.mT @ inverse
-    residuals = responses - coefficients @ design
-    absorbed = (inverse * (weighted @ weighted.mT)).sum((1, 2), keepdim=True)
-    spread, residuals = _fit_spread(residuals, white, weights, count)
-    noise = (residuals * weights) @ residuals.mT / (1 - absorbed).clamp(min=0.1)
+    # The terms of the line are orthonormal, so its coefficients are projections.
+    projections, squared = responses @ weighted.mT, weighted @ weighted.mT
+    line = projections.clone()
+    line[..., size + 1 :] = 0
+    line_leverage = squared.diagonal(0, 1, 2)[:, None, : size + 1].sum(-1, keepdim=True)
+    bend = projections @ inverse - line
+    bend_leverage = (inverse * squared).sum((1, 2), keepdim=True) - line_leverage
+
+    # Keep the share of each response's curvature that is not sampling error (James–Stein).
+    gain = (bend @ gram * bend).sum(-1, keepdim=True)
+    unexplained = ((responses - (line + bend) @ design).square() * weights).sum(-1, keepdim=True)
+    chance = unexplained * bend_leverage / (1 - line_leverage - bend_leverage).clamp(min=0.1)
+    share = (1 - chance / gain.clamp(min=1e-300)).clamp(0, 1)
+    coefficients = line + share * bend
+    freedom = (1 - line_leverage - share * bend_leverage).clamp(min=0.1)
+    residuals = (responses - coefficients @ design) / freedom.sqrt()
+    noise = (residuals * weights) @ residuals.mT
 
     width = size if quadratic else 0
     curvature = coefficients.new_zeros(*responses.shape[:2], width, width)
@@ -121,30 +140,8 @@ def _polynomial(predictors: Tensor, responses: Tensor, weights: Tensor, quadrati
         slope,
         curvature + curvature.mT,
         noise,
-        spread,
         1 / count[:, 0, 0],
     )
-
-
-TUNE = {"spread": 1.0}
-
-
-def _fit_spread(
-    residuals: Tensor, white: Tensor, weights: Tensor, count: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The slope of each log variance, and the residuals with that trend taken out."""
-    sizes = residuals.abs() * weights
-    # Absolute residuals are less noisy than squares, and have half the slope.
-    slope = 2 * sizes @ white.mT / sizes.sum(-1, keepdim=True).clamp(min=1e-300)
-    # A slope within its own sampling error is shrunk to zero (James–Stein).
-    error = 4 * (math.pi / 2 - 1) * white.shape[1] / count
-    slope = slope * (
-        1 - TUNE["spread"] * error / slope.square().sum(-1, keepdim=True).clamp(min=1e-300)
-    ).clamp(min=0)
-    return slope, residuals * (-0.5 * (slope @ white).clamp(-MAX_LOG_SPREAD, MAX_LOG_SPREAD)).exp()
-
-
-MAX_LOG_SPREAD = 2.0
 
 
 def _ridge(predictors: Tensor, responses: Tensor, weights: Tensor) -> Fits:
@@ -182,7 +179,6 @@ def _ridge(predictors: Tensor, responses: Tensor, weights: Tensor) -> Fits:
         slope + (persistence * own * weights) @ white.mT,
         slope.new_zeros(*slope.shape[:2], 0, 0),
         noise,
-        torch.zeros_like(slope),
         kept.square().mean((1, 2)) / count[:, 0, 0],
     )
 

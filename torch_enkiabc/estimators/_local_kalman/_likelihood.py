@@ -1,0 +1,81 @@
+"""From paths and data to a log-likelihood: the opening rows, the fits, then the filter."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._filter import run_filter
+from ._neighbours import Sites, collect_transitions, count_neighbours, fit_dynamics
+from ._paths import Data, Paths
+from ._regression import moments
+from ._warp import Warp
+
+# A kernel wider than this share of the data's spread leaves the state's position unclear.
+_WIDE_KERNEL = 0.25
+
+
+def local_log_likelihood(
+    paths: Paths, data: Data, warp: Warp, order: int, stationary: bool, neighbours: float | None
+) -> Tensor:
+    length = data.observed.shape[1]
+    order = min(order, length)
+    mean, covariance, log_start = _opening(paths, order)
+    if order == length:
+        return log_start + run_filter(mean, covariance, None, data, warp)[0]
+
+    transitions = collect_transitions(paths, order, stationary)
+    if stationary and not (transitions.usable.any(1) | ~paths.present.flatten(1).any(1)).all():
+        raise ValueError(
+            f"No simulation has {order + 1} rows in a row without NaN, so there is nothing to "
+            "pool. A summary sees x_o's missing values in every simulation; move it into the "
+            "simulator, or pass stationary=False."
+        )
+    num_neighbours = count_neighbours(neighbours, transitions.table.shape[-1], mean.shape[1])
+
+    def fit_and_filter(sites: Sites) -> tuple[Tensor, Tensor]:
+        dynamics = fit_dynamics(transitions, sites, num_neighbours)
+        log_likelihood, states = run_filter(mean, covariance, dynamics, data, warp)
+        return log_start + dynamics.log_survival + log_likelihood, states
+
+    sites = _sites_at_data(paths, data, warp, order)
+    log_likelihood, states = fit_and_filter(sites)
+    unclear = _is_unclear(data)
+    if unclear.any():
+        means, variances = states[:, :, order - 1 : -1].nan_to_num(0, 0, 0)
+        refitted, _ = fit_and_filter(Sites(means, variances.clamp(min=0).sqrt(), sites.regime))
+        log_likelihood = refitted.where(unclear, log_likelihood)
+    return log_likelihood
+
+
+def _opening(paths: Paths, order: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The Gaussian of the first rows, and the log share of paths that do not diverge there."""
+    present = paths.present[:, :order].all(1)
+    # With pooling, an undefined opening row is absent from every path, and holds zeros.
+    present = present.where(present.any(1, keepdim=True), paths.present.any(1))
+    weights = (present & ~paths.diverged[:, :order].any(1)).double()
+    total = weights.sum(1)
+    rows = paths.values[:, :, :order].flip(2).transpose(1, 2).flatten(1, 2)
+    mean, covariance = moments(rows, weights / total.clamp(min=1)[:, None])
+    return mean, covariance, (total / present.sum(1)).log()
+
+
+def _sites_at_data(paths: Paths, data: Data, warp: Warp, order: int) -> Sites:
+    """Where the data alone put each step's start. A missing value repeats the last one seen."""
+    seen = ~data.observed.isnan()
+    times = torch.ones_like(seen).cumsum(1) - 1
+    rows = data.working.gather(1, (times * seen).cummax(1).values)
+    rows = rows.where(~rows.isnan(), paths.central.mean(-1).mT)
+    blur = (data.widths / warp.inverse(rows)[1].abs()).where(seen, math.inf)
+    blur = blur.fmin(paths.central.flatten(2).std(-1, correction=0)[:, None])
+    centre, blur = (
+        torch.cat([each[:, order - lag : -lag] for lag in range(1, order + 1)], 2)
+        for each in (rows, blur)
+    )
+    return Sites(centre, blur, data.regime[:, order - 1 : -1])
+
+
+def _is_unclear(data: Data) -> Tensor:
+    """Whether gaps or a wide kernel make the filtered states better sites than the data."""
+    narrow = data.widths <= _WIDE_KERNEL * data.observed.std(1, keepdim=True)  # False for NaN
+    return ~narrow.flatten(1).all(1)
