@@ -1,0 +1,84 @@
+"""A flat model as the prior, estimator and data that the sampler takes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from torch_enkiabc import Estimate, LikelihoodEstimator
+from torch_enkiabc.estimators._base import zero_for_undefined
+
+from ._model import FlatModel, Request
+
+
+class ModelPrior(Distribution):
+    """The joint prior of the latent sites, over the unconstrained vector."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    support = constraints.real_vector
+
+    def __init__(self, model: FlatModel) -> None:
+        self._model = model
+        super().__init__(event_shape=model.template.shape, validate_args=False)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self._model.draw(math.prod(sample_shape)).reshape(*sample_shape, -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        log_prior = self._model.evaluate(value.reshape(-1, value.shape[-1])).log_prior
+        return zero_for_undefined(log_prior).reshape(value.shape[:-1])
+
+
+class ModelLikelihood(LikelihoodEstimator):
+    """The product of all observed sites. Independent unbiased factors keep it unbiased.
+
+    Ordinary observed sites belong here and not in the prior, whose draws must follow its density
+    for tempering and the evidence to be right. The data are in the model, so `x_o` is not used.
+    """
+
+    def __init__(self, model: FlatModel) -> None:
+        sizes = (estimator.num_simulations for estimator in model.estimators.values())
+        super().__init__(num_simulations=max(sizes))
+        self._model = model
+        self.to(model.template.device)
+
+    @property
+    def placeholder(self) -> Tensor:
+        """What to pass as `x_o`."""
+        return self._model.template.new_zeros(1)
+
+    def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
+        evaluation = self._model.evaluate(theta)
+        log_likelihood = zero_for_undefined(evaluation.log_likelihood)
+        for request in evaluation.requests.values():
+            overflowed = (request.active & ~request.theta.isfinite().all(-1)).any(-1)
+            log_likelihood = log_likelihood.masked_fill(overflowed, -math.inf)
+        totals = [log_likelihood, *theta.new_zeros((3, len(theta)), dtype=torch.int64)]
+        for name, request in evaluation.requests.items():
+            wanted = request.active & totals[0].isfinite()[:, None]
+            if not wanted.any():
+                continue
+            part = self._model.estimators[name].estimate(
+                request.theta[wanted], request.observed[wanted], paired=True
+            )
+            rows = wanted.nonzero()[:, 0]
+            totals = [
+                total.index_add(0, rows, getattr(part, field.name))
+                for total, field in zip(totals, fields(Estimate), strict=True)
+            ]
+        return Estimate(*totals)
+
+    def _options(self) -> dict[str, Any]:
+        return {name: estimator._options() for name, estimator in self._model.estimators.items()}
+
+    def _check_randomness(self, theta: Tensor) -> int:
+        requests: dict[str, Request] = self._model.evaluate(theta[None]).requests
+        return sum(
+            self._model.estimators[name]._check_randomness(request.theta[request.active][0])
+            for name, request in requests.items()
+            if request.active.any()
+        )

@@ -1,0 +1,148 @@
+"""A simulator as the distribution of an observed site."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from torch_enkiabc import LikelihoodEstimator
+from torch_enkiabc._checks import as_tensor
+from torch_enkiabc._random import seeded
+
+from ._guard import Guard
+
+_GUARD = Guard(
+    remedy="Use MCMC(PseudoMarginalMH(model), ...) or sample_model(model) from torch_enkiabc_pyro.",
+    refused={
+        "pyro.infer.mcmc.hmc.": "HMC or NUTS",
+        "pyro.infer.mcmc.nuts.": "HMC or NUTS",
+        "pyro.infer.svi.": "SVI",
+        "pyro.infer.svgd.": "SVGD",
+        "pyro.infer.elbo.": "An ELBO",
+        "pyro.infer.trace": "An ELBO",
+    },
+    biased={},
+    safe=("pyro.infer.importance.",),
+)
+_EVENT_SHAPES: WeakKeyDictionary[LikelihoodEstimator, torch.Size] = WeakKeyDictionary()
+
+
+class SimulatorLikelihood(TorchDistribution):
+    """The distribution p(x | θ) of a simulator's output, for an observed site of a Pyro model.
+
+    Its batch shape is θ's, so inside a plate each group has its own θ, data and simulations.
+    `log_prob` is a noisy estimate without a gradient. `sample` runs the simulator, which makes
+    `pyro.infer.Predictive` work.
+
+    Args:
+        estimator: Estimates the likelihood. Build it once, outside the model.
+        theta: Shape `(*batch, parameters)`.
+        event_shape: The shape of one simulation. It is found by simulating if the estimator
+            has a `simulator`, and must be given otherwise.
+
+    Example:
+        >>> from torch_enkiabc import IEnKIABC
+        >>> estimator = IEnKIABC(lambda theta: theta + torch.randn_like(theta), epsilon=0.1)
+        >>> site = SimulatorLikelihood(estimator, torch.zeros(5, 2))
+        >>> site.batch_shape, site.event_shape
+        (torch.Size([5]), torch.Size([2]))
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        estimator: LikelihoodEstimator,
+        theta: Tensor,
+        *,
+        event_shape: Sequence[int] | None = None,
+    ) -> None:
+        self.estimator = check_estimator(estimator)
+        if not isinstance(theta, Tensor):
+            raise TypeError(
+                f"theta must be a tensor (*batch, parameters), not {type(theta).__name__}. Join "
+                "several sites with torch.stack([a, b], -1)."
+            )
+        self.theta = torch.atleast_1d(theta)
+        if event_shape is None:
+            event_shape = self._find_event_shape()
+        super().__init__(self.theta.shape[:-1], torch.Size(event_shape), validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SimulatorLikelihood":
+        if self.batch_shape != tuple(batch_shape):
+            theta = self.theta.expand(*batch_shape, -1)
+            return SimulatorLikelihood(self.estimator, theta, event_shape=self.event_shape)
+        return self
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Simulations, `(*sample_shape, *batch, *event)`."""
+        theta = self.theta.expand(*sample_shape, *self.theta.shape)
+        return simulate(self.estimator, theta).reshape(self.shape(torch.Size(sample_shape)))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """A fresh estimate of log p(value | θ) for every member of the batch."""
+        _GUARD.check_caller()
+        theta, observed = self._pair(value)
+        estimate = self.estimator.estimate(theta, observed, paired=True).log_likelihood
+        return _GUARD.forbid_gradient(estimate.to(theta.dtype), self.theta)
+
+    def _pair(self, value: Any) -> tuple[Tensor, Tensor]:
+        """Broadcast to θ `(*batch, parameters)` and data `(*batch, *event)`."""
+        value = as_tensor(value, "obs", self.theta.device)
+        num_leading = value.ndim - self.event_dim
+        problem = (
+            f"obs has shape {tuple(value.shape)}, but one simulation has shape "
+            f"{tuple(self.event_shape)} and theta has shape {tuple(self.theta.shape)}. obs must be "
+            "(*batch, *event), with a batch that broadcasts against theta's (*batch, parameters)."
+        )
+        if num_leading < 0 or value.shape[num_leading:] != self.event_shape:
+            raise ValueError(problem)
+        try:
+            batch = torch.broadcast_shapes(self.batch_shape, value.shape[:num_leading])
+        except RuntimeError:
+            raise ValueError(problem) from None
+        return self.theta.expand(*batch, -1), value.expand((*batch, *self.event_shape))
+
+    def _find_event_shape(self) -> torch.Size:
+        if self.estimator not in _EVENT_SHAPES:
+            if not hasattr(self.estimator, "simulator"):
+                raise ValueError(
+                    f"{type(self.estimator).__name__} has no simulator to show the shape of one "
+                    "observation. Pass SimulatorLikelihood(estimator, theta, event_shape=...)."
+                )
+            with seeded(0, self.theta.device):
+                probe = simulate(self.estimator, self.theta)
+            shape = probe.shape[self.theta.ndim - 1 :]
+            if not shape and not probe.isfinite().any():
+                return shape  # a bare NaN for a failure says nothing about the shape
+            _EVENT_SHAPES[self.estimator] = shape
+        return _EVENT_SHAPES[self.estimator]
+
+
+def check_estimator(estimator: Any) -> LikelihoodEstimator:
+    if not isinstance(estimator, LikelihoodEstimator):
+        raise TypeError(
+            f"estimator must be a LikelihoodEstimator, not {type(estimator).__name__}. Wrap a "
+            "simulator as IEnKIABC(simulator, epsilon=...), and a trained NLE network as "
+            "torch_enkiabc_sbi.NeuralLikelihood(network)."
+        )
+    return estimator
+
+
+def simulate(estimator: LikelihoodEstimator, theta: Tensor) -> Tensor:
+    """One raw simulation `(*batch, *event)` for each θ of `(*batch, parameters)`."""
+    simulator: Any = getattr(estimator, "simulator", None)
+    if simulator is None:
+        raise TypeError(
+            f"{type(estimator).__name__} has no simulator to draw from. Use a black-box "
+            "estimator such as IEnKIABC for predictions, or call your simulator directly."
+        )
+    simulations = simulator(theta.reshape(-1, theta.shape[-1]))
+    return simulations.reshape((*theta.shape[:-1], *simulations.shape[1:]))
