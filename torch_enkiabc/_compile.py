@@ -6,6 +6,11 @@ from typing import Any
 import numba
 import numpy as np
 
+# Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
+VECTORISED: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+# For functions that only compiled code calls.
+helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **VECTORISED)
+
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile without the GIL, and keep the result on disk where that is possible."""

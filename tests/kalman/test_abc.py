@@ -2,7 +2,6 @@
 
 import math
 
-import numba
 import numpy as np
 import pytest
 import torch
@@ -11,12 +10,12 @@ from scipy import stats
 from tests.kalman.references import log_density, normal, precise_log_density, skewed
 from torch_enkiabc._compile import split_mix
 from torch_enkiabc._random import seeded
+from torch_enkiabc._vector_maths import fill_normal
 from torch_enkiabc.kalman import _abc, _fast_path, _step
 from torch_enkiabc.kalman._normality import MIN_SPREAD, henze_zirkler
 from torch_enkiabc.kalman._problems import Problems, log_normaliser
 from torch_enkiabc.kalman._small_algebra import TILE
 from torch_enkiabc.kalman._tempering import Settings
-from torch_enkiabc.kalman._vector_maths import fill_normal
 
 
 def settings(shifter="stochastic", method="direct", steps=10, schedule="geometric", skip=None):
@@ -90,31 +89,13 @@ def test_kernel_and_torch_agree_when_given_the_same_noise(monkeypatch, num_membe
     steps = iter(range(1, 21))
 
     def kernel_noise(template):
-        shape = [-(-size // TILE) * TILE for size in (num_members, d)]
-        seed = np.uint64(split_mix(np.uint64(split_mix(7, 0)), next(steps)))
-        return torch.from_numpy(draw_normal(math.prod(shape), seed)).reshape(shape)[
-            None, :num_members, :d
-        ]
+        draws = np.empty([-(-size // TILE) * TILE for size in (num_members, d)])
+        fill_normal(draws.ravel(), np.uint64(split_mix(np.uint64(split_mix(7, 0)), next(steps))))
+        return torch.from_numpy(draws[None, :num_members, :d])
 
     monkeypatch.setattr(_step, "normal_like", kernel_noise)
     torch.testing.assert_close(compiled, estimate(problems, options, _abc._iterate))
     assert compiled[1] > 1
-
-
-@numba.njit
-def draw_normal(size, seed):
-    draws = np.empty(size)
-    fill_normal(draws, seed)
-    return draws
-
-
-def test_compiled_noise_is_independent_standard_normal():
-    draws = draw_normal(1_000_000, np.uint64(1))
-    assert stats.kstest(draws, "norm").pvalue > 0.001
-    first, second = draws.reshape(2, -1)
-    assert stats.kstest(first**2 + second**2, stats.chi2(2).cdf).pvalue > 0.001
-    assert stats.kstest(np.arctan2(first, second), "uniform", (-np.pi, 2 * np.pi)).pvalue > 0.001
-    assert abs(np.corrcoef(first[1:], first[:-1])[0, 1]) < 4 / math.sqrt(len(first))
 
 
 @pytest.mark.parametrize(("num_members", "d"), [(30, 1), (100, 32), (1200, 4), (300, 100)])

@@ -160,7 +160,10 @@ class IEnKIABC(EnsembleEstimator):
         )
 
     def _working_floats(self, num_members: int, data_size: int) -> int:
-        tested = min(num_members, MAX_TESTED) if self.skip_significance else 0
+        settings = self._settings()
+        if settings.has_closed_form:
+            return 5 * num_members * data_size
+        tested = min(num_members, MAX_TESTED) if settings.skip_significance else 0
         return 8 * num_members * data_size + 2 * tested**2
 
     def _options(self) -> dict[str, Any]:

@@ -15,8 +15,7 @@ from ._tempering import Population, Settings, temper
 
 def abc_evidence(problems: Problems, settings: Settings) -> tuple[Tensor, Tensor | None]:
     """The whitened log evidence, and the targets visited (None for one each)."""
-    if settings.method == "direct" and settings.shifter != "stochastic":
-        # These shifters update the moments exactly, so the product over targets telescopes.
+    if settings.has_closed_form:
         return closed_form_evidence(problems), None
     if settings.method != "direct" or settings.schedule == "adaptive":
         return _iterate(problems, settings)

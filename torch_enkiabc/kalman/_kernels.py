@@ -10,19 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import compiled, split_mix
+from .._compile import VECTORISED, compiled, helper, split_mix
+from .._vector_maths import exp_negative, fill_normal
 from ._moments import MAX_CONDITION, MAX_SIZE_RATIO
 from ._normality import MAX_TESTED, MIN_PIVOT, MIN_SPREAD, smoothing_squared, statistic_and_null
 from ._small_algebra import (
-    OPTIONS,
     add_gram,
     add_product,
     clear,
     factorise,
-    helper,
     new_matrix,
 )
-from ._vector_maths import exp_negative, fill_normal
 
 # Anomalies are formed this many at a time, and used while they are in the first-level cache.
 _BLOCK = 64
@@ -66,7 +64,7 @@ def _load(
 
 @helper
 def _take_moments(fit: _Fit, members: np.ndarray, count: int, stride: int) -> None:
-    """Fit `count` members, `stride` rows apart."""
+    """Fit `count` members, `stride` rows apart. A literal stride would be compiled anew."""
     mean, block, width = fit.mean, fit.block, members.shape[1]
     for j in range(width):
         mean[j] = 0.0
@@ -120,7 +118,7 @@ def _fit_gaussians(
     fit, whitened = _new_fit(d), new_matrix(num_members, d)
     for row in range(len(members)):
         count = _load(whitened, members[row], observed[row], sd[row], valid[row])
-        _take_moments(fit, whitened, count, 1)
+        _take_moments(fit, whitened, count, np.intp(1))
         results[row, 0], results[row, 1] = _solve(fit, d, count, variance)
 
 
@@ -241,7 +239,7 @@ def _temper(
         temperature, step = 0.0, 0
         log_evidence = math.nan if _is_swamped(x, count) else 0.0
         while temperature < 1:
-            _take_moments(fit, x, count, 1)
+            _take_moments(fit, x, count, np.intp(1))
             if step == 0 and math.isnan(ratio):
                 ratio = 0.0
                 for j in range(d):
@@ -270,4 +268,4 @@ def _temper(
         results[row, 0], results[row, 1] = log_evidence, step
 
 
-fit_gaussians, temper = compiled(_fit_gaussians, **OPTIONS), compiled(_temper, **OPTIONS)
+fit_gaussians, temper = compiled(_fit_gaussians, **VECTORISED), compiled(_temper, **VECTORISED)

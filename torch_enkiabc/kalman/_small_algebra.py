@@ -5,19 +5,16 @@ At these sizes a torch call costs more than its arithmetic, and Numba has no BLA
 
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .._compile import helper
+
 TILE = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), TILE)
-
-# Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
 
 
 def _tile_product(height: int) -> Any:

@@ -25,6 +25,11 @@ class Settings:
     ess_fraction: float
     skip_significance: float | None
 
+    @property
+    def has_closed_form(self) -> bool:
+        """Under the identity map, exact updates of the moments make the direct sum telescope."""
+        return self.method == "direct" and self.shifter != "stochastic"
+
     def require_members(self, num_members: int, num_values: int, name: str) -> None:
         if self.method == "unbiased" and num_members <= num_values + 3:
             raise ValueError(
