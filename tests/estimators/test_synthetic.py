@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from torch_enkiabc import SyntheticLikelihood
+from torch_enkiabc import SyntheticLikelihood, sample_posterior
 from torch_enkiabc.estimators._copula import _normal_quantile
 
 METHODS = ["gaussian", "unbiased", "semiparametric"]
@@ -204,6 +204,29 @@ def test_one_singular_theta_warns_once_and_spares_the_rest(options, last):
     with pytest.warns(UserWarning, match="summary 2 is constant"):
         fresh = SyntheticLikelihood(dies_out, **options)([[9.0], [0.0]], data, seed=0)
     assert fresh.isfinite().tolist() == [False, True]
+
+
+def test_a_harmless_warning_does_not_hide_a_harmful_one():
+    estimator = SyntheticLikelihood(correlated)
+    estimator.log_likelihood_from_ensemble(draw(), DATA)
+    for last, message in [(5.0, "The data differ"), (DATA[2], "biases the posterior")]:
+        with pytest.warns(UserWarning, match=message):
+            estimator.log_likelihood_from_ensemble(draw() * [1, 1, 0] + [0, 0, last], DATA)
+
+
+def test_a_chain_passes_singular_theta_and_finds_the_posterior():
+    def flat_when_far(theta):
+        return theta + torch.randn_like(theta) * (theta.abs() < 3.5)
+
+    estimator = SyntheticLikelihood(flat_when_far, method="unbiased", num_simulations=20)
+    prior = torch.distributions.Normal(0.0, 2.0)
+    with pytest.warns(UserWarning, match="summary 0 is constant"):
+        run = sample_posterior(
+            estimator, prior, [0.5], num_samples=400, warmup_steps=100, seed=0, progress=False
+        )
+    error = math.sqrt(0.8 / run.ess.item())
+    assert run.samples.mean().item() == pytest.approx(0.4, abs=4 * error)
+    assert run.samples.std().item() == pytest.approx(math.sqrt(0.8), abs=4 * error)
 
 
 def test_a_singular_first_theta_that_misses_the_data_is_no_error():

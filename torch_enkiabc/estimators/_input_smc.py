@@ -14,6 +14,7 @@ from torch import Tensor
 from .._random import normal_like
 from ..kalman._moments import covariance_root, moments
 from ..kalman._schedules import adaptive_temperature
+from ._filter import resample
 
 _ACCEPTANCE_RATE = 0.3
 # With fewer particles than this for each input, a fitted Gaussian is worse than none.
@@ -114,10 +115,8 @@ def _next_temperature(particles: _Particles, ess_fraction: float) -> Tensor:
 
 
 def _resample(particles: _Particles, log_weights: Tensor) -> _Particles:
-    """Systematic resampling, within each population."""
-    cumulative = log_weights.softmax(2).cumsum(2)
-    places = torch.ones_like(cumulative).cumsum(2) - torch.rand_like(cumulative[..., :1])
-    parents = torch.searchsorted(cumulative / cumulative[..., -1:], places / places.shape[2])
+    """Within each population."""
+    parents = resample(log_weights.softmax(2).flatten(0, 1))[1].view_as(log_weights)
     return particles._replace(
         inputs=particles.inputs.take_along_dim(parents[..., None], 2),
         misfit=particles.misfit.gather(2, parents),

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import as_tensor, count, fraction, positive_number
 from .._random import normal_like, seeded, seeded_everywhere
-from ..kalman._density import log_normaliser, whiten
+from ..kalman._problems import log_normaliser, whiten
 from ._base import Estimate, LikelihoodEstimator, split_trials
 from ._ensemble import apply_summary, summarise
 from ._input_smc import Settings, log_mean_kernel

@@ -1,7 +1,7 @@
 """Find and name the summaries that make an ensemble's covariance singular."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -10,12 +10,12 @@ from torch import Tensor
 _MAX_NAMED = 8
 
 
-class Faults(NamedTuple):
+@dataclass(frozen=True)
+class Faults:
     constant: list[int]
     dependent: dict[int, list[int]]  # a summary, and the earlier ones that determine it
 
-    @property
-    def size(self) -> int:
+    def __len__(self) -> int:
         return len(self.constant) + len(self.dependent)
 
 

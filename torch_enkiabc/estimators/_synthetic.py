@@ -22,13 +22,18 @@ _REMEDY = (
     "Leave those summaries out (with summary=, or NaN in x_o), or use IEnKIABC, whose kernel "
     "keeps the covariance positive definite."
 )
+_CONSEQUENCES = {
+    False: "The data differ, so the likelihood there is zero.",
+    True: "The same holds for the data, which so have no density. The likelihood there counts as "
+    "zero, and that biases the posterior if such a theta fits the other summaries.",
+}
 
 
 class SyntheticLikelihood(EnsembleEstimator):
     """The density of the observed summaries under a distribution fitted to M simulated ones.
 
     There is no tolerance, and the summaries' units do not matter: rescaling one changes only the
-    Jacobian. A singular covariance gives `-inf`, with one warning that names the summaries at
+    Jacobian. A singular covariance gives `-inf`, with a warning that names the summaries at
     fault. It is an error if the data share the fault and no θ so far was free of it.
 
     Args:
@@ -72,7 +77,8 @@ class SyntheticLikelihood(EnsembleEstimator):
         if self.shrinkage and method == "unbiased":
             raise ValueError('shrinkage would bias method="unbiased". Use method="gaussian".')
         self.register_buffer("whitening", None if whitening is None else _as_whitening(whitening))
-        self._has_seen_regular = self._has_warned = False
+        self._has_seen_regular = False
+        self._warned: set[bool] = set()
 
     @torch.no_grad()
     def whitening_matrix(
@@ -107,7 +113,7 @@ class SyntheticLikelihood(EnsembleEstimator):
                 f"{len(values)} succeeded. Raise num_simulations."
             )
         values = self._on_gaussian_scale(values)
-        if (faults := find_faults(values)).size:
+        if faults := find_faults(values):
             problem = describe(faults, slice(None), summaries.shape[1:])
             raise ValueError(f"The summaries cannot be whitened: {problem}. {_REMEDY}")
         return _principal_whitening((values - values.mean(0)) / math.sqrt(len(values) - 1))
@@ -140,7 +146,7 @@ class SyntheticLikelihood(EnsembleEstimator):
             scores = normal_scores(members, observed, valid)
             log_density = self._log_gaussian(scores.members, scores.observed, valid, columns)
             log_density = log_density + scores.log_jacobian
-        if not (self._has_seen_regular and (self._has_warned or log_density.isfinite().all())):
+        if not (self._has_seen_regular and (True in self._warned or log_density.isfinite().all())):
             self._report_singular(ensembles, log_density, columns, event)
         return Score(log_density)
 
@@ -191,27 +197,23 @@ class SyntheticLikelihood(EnsembleEstimator):
             # Single-precision rounding can hide a dependence from the fit.
             rows = (examinable & fitted).nonzero()[:_MAX_EXAMINED, 0].tolist() + rows
 
-        problem, is_shared = None, True
+        problems: dict[bool, str] = {}  # by whether the data share the fault
         for row in rows:
             if self._has_seen_regular and fitted[row]:
                 continue
             values = members[row] if valid is None else members[row][valid[row]]
-            if not (faults := self._faults(values)).size:
+            if faults := self._faults(values):
+                with_data = self._faults(torch.cat([values, observed[row, None]]))
+                problems.setdefault(len(with_data) == len(faults), describe(faults, columns, event))
+            else:
                 self._has_seen_regular = True
-                continue
-            problem = problem or describe(faults, columns, event)
-            with_data = self._faults(torch.cat([values, observed[row, None]]))
-            is_shared = is_shared and with_data.size == faults.size
-        if problem is None:
-            return
-        if is_shared and not self._has_seen_regular:
-            raise ValueError(f"The summaries' covariance is singular: {problem}. {_REMEDY}")
-        if not self._has_warned:
-            self._has_warned = True
+        if list(problems) == [True] and not self._has_seen_regular:
+            raise ValueError(f"The summaries' covariance is singular: {problems[True]}. {_REMEDY}")
+        for is_shared in problems.keys() - self._warned:
+            self._warned.add(is_shared)
             warnings.warn(
-                f"The summaries' covariance is singular at some theta: {problem}. The likelihood "
-                f"counts as zero there, which is harmless if that theta fits the data badly. "
-                f"Otherwise the posterior is biased. {_REMEDY}",
+                f"The summaries' covariance is singular at some theta: {problems[is_shared]}. "
+                f"{_CONSEQUENCES[is_shared]} {_REMEDY}",
                 stacklevel=2,
             )
 
