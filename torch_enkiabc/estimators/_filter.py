@@ -2,13 +2,12 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, positive_number
+from .._checks import positive_number
 from .._random import seeded_everywhere
 from ..simulation._repetition import warn_if_repeated
 from ..simulation._state_space import StateSpaceModel
@@ -52,8 +51,8 @@ class Filter(LikelihoodEstimator):
         model = self.state_space
         with seeded_everywhere(None, theta.device):
             probe = theta[:1].expand(2, -1)
-            state = _call(model.initial, probe)
-            event = (len(model.times), *_call(model.observe, probe, state).shape[1:])
+            state = model._checked_initial(probe)
+            event = (len(model.times), *model._checked_observe(probe, state).shape[1:])
             trials = split_trials(observed, event)
             widths = bandwidth(self.epsilon, self.scale, event, theta.device).reshape(event[0], -1)
             # Only now is the state's size known, and it may be far larger than the data's.
@@ -77,20 +76,20 @@ class Filter(LikelihoodEstimator):
         log_likelihood = data.new_zeros(len(data))
         num_failures, num_steps = log_likelihood.long(), log_likelihood.long()
 
-        live = torch.ones_like(num_steps).cumsum(0) - 1
+        problems = torch.ones_like(num_steps).cumsum(0) - 1
+        live: Tensor | slice = slice(None)
         members = theta.repeat_interleave(size, 0)
-        states = _call(model.initial, members)
+        states = model._checked_initial(members)
         for time, (start, end) in enumerate(model._intervals()):
             # A problem leaves the batch once its likelihood is zero, or its data have ended.
             stays = (data_ahead[:, time] & (log_likelihood > -math.inf))[live]
             if not stays.all():
-                live, kept = live[stays], stays.repeat_interleave(size)
+                live, kept = problems[live][stays], stays.repeat_interleave(size)
                 members, states = members[kept], states[kept]
-                if len(live) == 0:
+                if len(members) == 0:
                     break
-            if end > start:
-                states = _call(model.transition, members, states, start, end)
-            predicted = _call(model.observe, members, states.clone()).reshape(len(live), size, -1)
+            states = model._checked_transition(members, states, start, end)
+            predicted = model._checked_observe(members, states).reshape(-1, size, data.shape[2])
             residuals = (predicted - data[live, time, None]) / widths[time]
             step = _make_step(states.unflatten(0, (-1, size)), residuals, seen[live, time])
             states, log_density = self._update(step)
@@ -108,28 +107,10 @@ class Filter(LikelihoodEstimator):
         return {"epsilon": self.epsilon, "scale": self.scale.tolist()} | super()._options()
 
     def _check_randomness(self, theta: Tensor) -> int:
-        rows = theta.expand(self.num_simulations, -1)
+        rows = theta.repeat(self.num_simulations, 1)
         with seeded_everywhere(None, theta.device):
-            warn_if_repeated(*(_call(self.state_space.__call__, rows) for _ in range(2)))
+            warn_if_repeated(self.state_space(rows), self.state_space(rows))
         return 2 * self.num_simulations
-
-
-def _call(method: Callable[..., Any], theta: Tensor, *arguments: Any) -> Tensor:
-    """Call one of the model's methods on a copy of θ, and check what it returns."""
-    name = f"state_space.{getattr(method, '__name__', 'method')}"
-    try:
-        result = method(theta.clone(), *arguments)
-    except Exception as error:
-        error.add_note(f"{name} raised this for theta among {theta.unique(dim=0)[:8].tolist()}.")
-        raise
-    if not isinstance(result, Tensor):
-        result = as_tensor(result, f"The result of {name}", theta.device)
-    if result.shape[:1] != theta.shape[:1]:
-        raise ValueError(
-            f"{name} got theta of shape {tuple(theta.shape)} and returned shape "
-            f"{tuple(result.shape)}. It must return one row for each row of theta."
-        )
-    return result
 
 
 def _make_step(states: Tensor, residuals: Tensor, seen: Tensor) -> Step:

@@ -19,10 +19,10 @@ def ricker(length: int = 50, *, seed: int = 0, device: Device = None) -> Task:
     eₜ is standard normal. θ = (log r, σ, φ) has a uniform prior on [3, 5] × [0, 0.8] × [4, 20],
     and the data are simulated at (3.8, 0.3, 10), where the map is chaotic.
 
-    The raw counts suit the particle filter. Give other estimators `task.summary`, which is
-    modelled on Wood's (2010) statistics. With u = y^0.3, its 10 values are: the mean count, the
-    fraction of zeros, the autocovariances of u at lags 0 to 5, and the two coefficients of a
-    regression of uₜ₊₁ on uₜ and uₜ².
+    The raw counts suit the particle filter, but not the ensemble Kalman filter. Give black-box
+    estimators `task.summary`. With u = y^0.3, its 10 values are the mean count, the fraction of
+    zeros, the autocovariances of u at lags 0 to 5, and the two coefficients of a regression of
+    uₜ₊₁ on uₜ and uₜ².
 
     Args:
         length: The number of counts.

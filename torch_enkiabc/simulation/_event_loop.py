@@ -1,6 +1,6 @@
 """The inner loop of Gillespie's direct method, compiled for one network as vector code.
 
-The loop works on a table with one column for each lane. Its rows are the four below, then the
+The loop works on a table with one column for each lane. Its rows are the five below, then the
 count of each species, then the rate of each reaction. It fires one event in every lane at each
 turn, until a busy lane reaches its next observation, the population cap or its event budget. It
 returns those lanes as a bit mask.
@@ -19,12 +19,13 @@ from numba.extending import intrinsic
 from ._lanes import NUM_LANES, REALS, WORDS, Lanes, draw_uniform, negative_log
 from ._reactions import Reactions
 
-TIME_LEFT, EVENTS_LEFT, RANDOM_LOW, RANDOM_HIGH, FIRST_COUNT = range(5)
+# EXPONENTIAL is the standard exponential draw for the next wait; the RANDOM rows hold raw bits.
+TIME_LEFT, EVENTS_LEFT, EXPONENTIAL, RANDOM_LOW, RANDOM_HIGH, FIRST_COUNT = range(6)
 _SIGNATURE = types.int64(types.intp, types.int64)  # the table's address and the busy lanes
 
 
-@cache
-def compile_event_loop(reactions: Reactions, cap: float) -> Any:
+@cache  # never evicted, as another thread may be running the code
+def compile_event_loop(reactions: Reactions, cap: int) -> Any:
     """A C function; its `address` goes to `call_event_loop`. This takes a fraction of a second."""
 
     @intrinsic
@@ -46,7 +47,7 @@ def call_event_loop(typing_context: Any, address: Any, table: Any, busy: Any) ->
 
 
 def _emit_loop(
-    builder: ir.IRBuilder, reactions: Reactions, cap: float, table: ir.Value, busy: ir.Value
+    builder: ir.IRBuilder, reactions: Reactions, cap: int, table: ir.Value, busy: ir.Value
 ) -> ir.Value:
     num_variables = FIRST_COUNT + len(reactions.changes[0])
     first_row = builder.inttoptr(table, REALS.as_pointer())
@@ -77,10 +78,10 @@ def _emit_loop(
 
 
 def _fire_one_event(
-    reactions: Reactions, cap: float, variables: list[Lanes], rates: list[Lanes]
+    reactions: Reactions, cap: int, variables: list[Lanes], rates: list[Lanes]
 ) -> tuple[list[Lanes], Lanes]:
     """The variables after one event, and the lanes that can go on."""
-    time_left, events_left, low, high, *counts = variables
+    time_left, events_left, exponential, low, high, *counts = variables
     hazards = []
     for index, hazard in enumerate(rates):
         for species, taken in reactions.factors(index):
@@ -88,13 +89,11 @@ def _fire_one_event(
         hazards.append(hazard)
     *edges, total = accumulate(hazards)
 
-    for_wait, low, high = draw_uniform(low.view(WORDS), high.view(WORDS))
-    for_choice, low, high = draw_uniform(low, high)
-    wait = negative_log(for_wait.full(1.0) - for_wait) / total
-    # A wait that passes the observation is dropped: the next one is drawn afresh, as it is
-    # memoryless. With no hazard the wait is infinite or NaN, and nothing fires.
-    fires = wait < time_left
-    target = for_choice * total
+    # A wait that passes the observation is dropped, and the next is drawn afresh: it is memoryless.
+    fires = exponential < total * time_left
+    time_left = time_left - exponential / total
+    uniform, low, high = draw_uniform(low.view(WORDS), high.view(WORDS))
+    target = uniform * total
     passed = [target >= edge for edge in edges]
 
     # Adding zero times the total turns a hazard that overflowed into a NaN budget: a failure.
@@ -108,4 +107,8 @@ def _fire_one_event(
         counts[species] = (counts[species] + change).where(fires, counts[species])
         if max(changes) > 0:
             running = running & (counts[species] < cap)
-    return [time_left - wait, events_left, low.view(REALS), high.view(REALS), *counts], running
+
+    # The slow logarithm is taken a turn ahead, so that nothing waits for it.
+    uniform, low, high = draw_uniform(low, high)
+    random = [negative_log(uniform.full(1.0) - uniform), low.view(REALS), high.view(REALS)]
+    return [time_left, events_left, *random, *counts], running

@@ -16,7 +16,7 @@ _TURNS_BETWEEN_CHECKS = 64
 
 
 def simulate_with_torch(
-    reactions: Reactions, rates: Tensor, start: Tensor, gaps: list[float], cap: float, budget: int
+    reactions: Reactions, rates: Tensor, start: Tensor, gaps: list[float], cap: int, budget: int
 ) -> Tensor:
     """Counts `(n, gaps, species)` after each gap in time. All tensors are float64."""
 

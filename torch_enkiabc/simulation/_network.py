@@ -76,10 +76,11 @@ class ReactionNetwork(StateSpaceModel):
             name: value if callable(value) else count(value, f"initial_state[{name!r}]", 0)
             for name, value in initial_state.items()
         }
-        self._cap = math.inf if max_population is None else count(max_population, "max_population")
+        cap = _LARGEST_COUNT if max_population is None else count(max_population, "max_population")
+        self._cap = min(cap, _LARGEST_COUNT)
         self._max_events = min(count(max_events, "max_events"), _LARGEST_COUNT)
         for name, value in self._start.items():
-            if not callable(value) and value >= min(self._cap, _LARGEST_COUNT):
+            if not callable(value) and value >= self._cap:
                 raise ValueError(
                     f"initial_state[{name!r}] is {value}, but it must be below max_population "
                     "and 2**53, or no path could move."
@@ -136,7 +137,7 @@ class ReactionNetwork(StateSpaceModel):
         return f"ReactionNetwork({list(self.reactions)})"
 
     def _advance(self, theta: Tensor, state: Tensor, gaps: list[float]) -> Tensor:
-        problem = (self._rate_constants(theta), state, gaps, float(self._cap), self._max_events)
+        problem = (self._rate_constants(theta), state, gaps, self._cap, self._max_events)
         if theta.device.type != "cpu":
             return simulate_with_torch(self._tables, *problem)
         from ._gillespie_cpu import simulate_on_cpu  # loads numba

@@ -1,25 +1,66 @@
-"""Run compiled code on several cores.
+"""Run a C function on as many threads as torch uses.
 
-Numba's threading layers are avoided: one resets torch's thread count and aborts after a fork, and
-another aborts when two threads call at once. Plain threads have neither fault.
+After each parallel operation, torch's OpenMP threads spin for milliseconds, and threads of our own
+would have to fight them for the cores. So they do the work themselves where that is safe. Numba's
+threading layers are avoided: one resets torch's thread count and aborts after a fork, and another
+aborts when two threads call at once.
 """
 
+import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import torch
+
+# A launcher takes the function's address, its argument and the number of threads.
+Launcher: TypeAlias = Callable[[int, Any, int], None]
+
+_Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's process flag PF_FORKNOEXEC
+
+
+def run_in_threads(function: int, argument: Any, num_threads: int) -> None:
+    """Call `void function(void *argument)` on up to `num_threads` threads, this one included.
+
+    `argument` is a ctypes array. An interrupt can leave threads running, so it must keep alive
+    whatever it points to.
+    """
+    if num_threads == 1:
+        _Function(function)(argument)
+    else:
+        _launcher(os.getpid())(function, argument, num_threads)
 
 
 @cache
-def _pool(process_id: int) -> ThreadPoolExecutor:
-    """One pool for each process, because a forked child does not inherit the threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torch-enkiabc")
+def _launcher(process_id: int) -> Launcher:
+    """One for each process, because a forked child does not inherit the threads."""
+    return _torch_openmp() or partial(_run_in_pool, ThreadPoolExecutor(os.cpu_count()))
 
 
-def run_in_threads(work: Callable[[], None], num_threads: int) -> None:
-    """Call `work` here and in helper threads. Any one call must be able to finish the job."""
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(num_threads - 1)]
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+def _torch_openmp() -> Launcher | None:
+    """None off Linux, without OpenMP, and after a fork, where OpenMP would hang."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    if flags & _FORKED_WITHOUT_EXEC:
+        return None
+    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return lambda function, argument, num_threads: parallel(function, argument, num_threads, 0)
+
+
+def _run_in_pool(pool: ThreadPoolExecutor, function: int, argument: Any, num_threads: int) -> None:
+    call = partial(_Function(function), argument)
+    helpers = [pool.submit(call) for _ in range(num_threads - 1)]
+    try:
+        call()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
