@@ -95,9 +95,9 @@ def test_particle_filter_is_unbiased_with_few_particles():
     assert_mean_is(estimator(torch.ones(30_000, 1), GAPPY, seed=0), kalman_filter(1.0, GAPPY, 1.0))
 
 
-def test_uniform_kernel_gives_the_probability_of_counts():
+def test_box_kernel_gives_the_probability_of_counts():
     network = ReactionNetwork(["A ->"], {"A": 20}, [0.5, 1, 3])
-    estimator = ParticleFilter(network, epsilon=0.5, kernel="uniform")
+    estimator = ParticleFilter(network, epsilon=0.5, kernel="box")
     exact = stats.binom.logpmf([15, 4], [20, 15], np.exp(-0.5 * np.array([0.5, 2.5]))).sum()
     assert_mean_is(estimator(torch.full((300, 1), 0.5), [15, NAN, 4], seed=0), exact)
     assert estimator([0.5], [15, 16, 4], seed=0) == -math.inf

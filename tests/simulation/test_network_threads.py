@@ -101,5 +101,5 @@ def test_compiling_needs_no_writable_cache(monkeypatch):
 
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
     job = (ctypes.c_void_p * 2)(1, 2)
-    _threads.run_in_threads(_gillespie_cpu._compile(finish).address, job, 1)
+    _threads.run_in_threads(_gillespie_cpu._as_c_function(finish).address, job, 1)
     assert job[0] == 2

@@ -23,7 +23,7 @@ class ParticleFilter(Filter):
         state_space: The model. `x_o` is `(times, *observation)`, with NaN for a missing value.
         epsilon: The kernel's width ε, which acts as the observation noise.
         scale: Multiplies ε. It broadcasts to `(times, *observation)`; None means 1.
-        kernel: `"gaussian"` has SD ε × scale. `"uniform"` is constant where every value is less
+        kernel: `"gaussian"` has SD ε × scale. `"box"` is constant where every value is less
             than ε × scale from the data. For counts, ε = 0.5 then gives their exact probability.
         num_simulations: M, the number of particles for each θ and trial.
 
@@ -64,8 +64,8 @@ def _log_gaussian(residuals: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     return -0.5 * residuals.square().sum(2), log_gaussian_constant(seen)
 
 
-def _log_uniform(residuals: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+def _log_box(residuals: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     return (residuals.abs() < 1).all(2).double().log(), -math.log(2) * seen.sum(1).double()
 
 
-_LOG_KERNELS = {"gaussian": _log_gaussian, "uniform": _log_uniform}
+_LOG_KERNELS = {"gaussian": _log_gaussian, "box": _log_box}

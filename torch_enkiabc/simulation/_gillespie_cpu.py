@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
+from .._compile import split_mix
 from .._random import draw_seed
 from ._event_loop import (
     EVENTS_LEFT,
@@ -52,7 +53,7 @@ def simulate_on_cpu(
     return torch.from_numpy(paths)
 
 
-def _compile(function: Callable[..., None]) -> Any:
+def _as_c_function(function: Callable[..., None]) -> Any:
     # Numba's cache watches only this file, so constants from other files go into the cache's name.
     layout = (NUM_LANES, TIME_LEFT, EVENTS_LEFT, EXPONENTIAL, RANDOM_LOW, RANDOM_HIGH, FIRST_COUNT)
     function.__qualname__ += "".join(f"_{value}" for value in layout)
@@ -80,16 +81,7 @@ def _lowest_bit(typing_context: Any, mask: Any) -> Any:
     return types.int64(types.int64), emit
 
 
-@numba.njit
-def _split_mix(seed: int, index: int) -> np.uint64:
-    """The word at `index` in the SplitMix64 stream of `seed`."""
-    word = np.uint64(seed) + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return word ^ (word >> np.uint64(31))
-
-
-@_compile
+@_as_c_function
 def _fill_lanes(job: Any) -> None:
     """Give each free lane a row, run the event loop, and record the lanes that it stops for."""
     settings, next_row = carray(job[0], 8, np.int64), carray(job[1], 1, np.int64)
@@ -130,10 +122,10 @@ def _fill_lanes(job: Any) -> None:
             busy |= bit
             row_of[lane], time_of[lane] = row, 0
             table[TIME_LEFT, lane], table[EVENTS_LEFT, lane] = gaps[0], budget
-            uniform = 2.0**-53 * (_split_mix(seed, 3 * row) >> np.uint64(11))
+            uniform = 2.0**-53 * (split_mix(seed, 3 * row) >> np.uint64(11))
             table[EXPONENTIAL, lane] = -np.log(1 - uniform)
-            words[RANDOM_LOW, lane] = _split_mix(seed, 3 * row + 1)
-            words[RANDOM_HIGH, lane] = _split_mix(seed, 3 * row + 2)
+            words[RANDOM_LOW, lane] = split_mix(seed, 3 * row + 1)
+            words[RANDOM_HIGH, lane] = split_mix(seed, 3 * row + 2)
             for j in range(num_reactions):
                 table[first_rate + j, lane] = rates[row, j]
             for s in range(num_species):
