@@ -10,17 +10,18 @@ from functools import cache
 from itertools import accumulate
 from typing import Any
 
-import numba
+import numba.extending
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ._lanes import NUM_LANES, REALS, WORDS, Lanes, draw_uniform, negative_log
 from ._reactions import Reactions
 
 # EXPONENTIAL is the standard exponential draw for the next wait; the RANDOM rows hold raw bits.
 TIME_LEFT, EVENTS_LEFT, EXPONENTIAL, RANDOM_LOW, RANDOM_HIGH, FIRST_COUNT = range(6)
+# Numba's annotations miss that callers leave out an intrinsic's first argument.
+intrinsic: Any = numba.extending.intrinsic
 _SIGNATURE = types.int64(types.intp, types.int64)  # the table's address and the busy lanes
 
 

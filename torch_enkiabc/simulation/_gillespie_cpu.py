@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from numba import carray, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from torch import Tensor
 
 from .._compile import split_mix
@@ -26,13 +25,14 @@ from ._event_loop import (
     TIME_LEFT,
     call_event_loop,
     compile_event_loop,
+    intrinsic,
 )
 from ._lanes import NUM_LANES
 from ._reactions import Reactions
 from ._threads import run_in_threads
 
-# A thread takes no more rows after this many events, so that Python soon hears a Ctrl-C.
-_EVENTS_PER_CALL = 2.0**28
+# A thread takes no more rows after this many hazards, so that Python soon hears a Ctrl-C.
+_HAZARDS_PER_CALL = 2.0**29
 
 
 def simulate_on_cpu(
@@ -84,7 +84,8 @@ def _lowest_bit(typing_context: Any, mask: Any) -> Any:
 @_as_c_function
 def _fill_lanes(job: Any) -> None:
     """Give each free lane a row, run the event loop, and record the lanes that it stops for."""
-    settings, next_row = carray(job[0], 8, np.int64), carray(job[1], 1, np.int64)
+    settings: Any = carray(job[0], 8, np.int64)
+    next_row = carray(job[1], 1, np.int64)
     num_rows, num_times, num_species, num_reactions, cap, budget, seed, event_loop = settings
     rates = carray(job[2], (num_rows, num_reactions), np.float64)
     start = carray(job[3], (num_rows, num_species), np.float64)
@@ -116,7 +117,8 @@ def _fill_lanes(job: Any) -> None:
                 num_events += budget if failed else budget - table[EVENTS_LEFT, lane]
                 busy ^= bit
 
-            row = _take_next(next_row) if num_events < _EVENTS_PER_CALL else num_rows
+            has_time = num_events * num_reactions < _HAZARDS_PER_CALL
+            row = _take_next(next_row) if has_time else num_rows
             if row >= num_rows:
                 continue
             busy |= bit
