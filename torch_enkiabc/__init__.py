@@ -28,8 +28,14 @@ _HOMES = {
     "check_observation": "sampling._observation_check",
     "Tuning": "sampling._tuning",
     "Comparison": "estimators._comparison",
+    "ParameterInversion": "sampling._inversion",
+    "ObservationCheck": "sampling._observation_check",
+    "ObservationWarning": "sampling._observation_check",
+    "Inversion": "kalman",
+    "Trajectory": "estimators._ienki",
     "invert_parameters": "sampling._inversion",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -13,7 +13,7 @@ from .._checks import as_observation, as_tensor, count, require_memory
 from .._random import seeded
 
 # Working memory for one chunk of a batch. On a CPU, chunks near the cache's size are fastest.
-_CPU_BUDGET = 64 * 2**20
+_CPU_BUDGET = 16 * 2**20
 _DEVICE_BUDGET = 1024 * 2**20
 
 

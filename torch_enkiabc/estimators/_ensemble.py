@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._checks import as_observation, as_tensor
 from .._random import seeded
+from ..simulation._call import is_bare_failure
 from ..simulation._repetition import warn_if_identical, warn_if_repeated
 from ..simulation._simulator import as_simulator
 from ._base import Estimate, LikelihoodEstimator, split_trials, zero_for_undefined
@@ -90,6 +91,9 @@ class EnsembleEstimator(LikelihoodEstimator):
 
     def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
         simulations = self._simulate(theta)
+        if is_bare_failure(simulations.flatten(0, 1)):  # no shape is known to check x_o against
+            used = theta.new_full((len(theta),), self.num_simulations, dtype=torch.int64)
+            return Estimate(used.double() * -math.inf, used, used, torch.ones_like(used))
         trials = split_trials(observed, simulations.shape[2:])
         if trials.shape[1] == 1:
             return self._from_simulations(simulations, trials[:, 0])

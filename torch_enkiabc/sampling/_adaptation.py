@@ -17,6 +17,7 @@ from ._target import Points, Target, choose
 _BEST_STEP = 2.38
 _BEST_FALL = _BEST_STEP**2 / 2
 _CLIP = 6.0  # nats; bounds the say of one wild estimate
+_MAX_EXPERIENCE = 500
 _PROBE_LIFETIME = 6  # steps
 _PATIENCE = 10  # steps without a move, after which a lucky estimate is replaced
 _REFRESH_SHARE = 0.8  # of warm-up; the rest lets the exact chain settle
@@ -31,6 +32,7 @@ class Adaptation(NamedTuple):
     probe_age: Tensor
     steps_still: Tensor
     tally: Tensor  # (groups, 2, 2): for walks and jumps, the tries and the squared distance
+    experience: Tensor  # (groups,): informative steps so far, which slow the step's adaptation
 
 
 def initial_proposal(mean: Tensor, root: Tensor) -> Proposal:
@@ -47,6 +49,7 @@ def initial_adaptation(points: Points, warmup_steps: int) -> Adaptation:
         zeros + _PROBE_LIFETIME,
         zeros,
         points.z.new_zeros(groups, 2, 2),
+        zeros[:, 0],
     )
 
 
@@ -65,7 +68,8 @@ def warm_up(
         Points(*(field[:, part] for field in both)) for part in (slice(chains), slice(chains, None))
     )
     probe = fresh.log_density.where(probing, state.probe)
-    proposal = _adapt_step(proposal, proposed.log_density - probe, move.is_jump, step, num_steps)
+    gain = proposed.log_density - probe
+    proposal, experience = _adapt_step(proposal, gain, ~move.is_jump, state.experience)
 
     points = choose(is_stuck & fresh.log_likelihood.isfinite(), fresh, points)
     points, accepted = accept_or_reject(points, proposed, move.log_correction)
@@ -76,6 +80,7 @@ def warm_up(
         (state.probe_age * ~probing + 1).where(~accepted, _PROBE_LIFETIME),
         (state.steps_still + 1) * ~(accepted | is_stuck),
         state.tally + _tally(move, accepted),
+        experience,
     )
     if _is_refit(step + 1, num_steps):
         proposal = _refit(proposal, state.history[:, :, (step + 1) // 2 : step + 1])
@@ -90,14 +95,16 @@ def _best_log_step(size: int) -> float:
 
 
 def _adapt_step(
-    proposal: Proposal, gain: Tensor, is_jump: Tensor, step: int, num_steps: int
-) -> Proposal:
+    proposal: Proposal, gain: Tensor, walks: Tensor, experience: Tensor
+) -> tuple[Proposal, Tensor]:
     # On a steep slope gains and losses cancel; the bonus lengthens the step there.
     signal = ((gain + _BEST_FALL) / _CLIP).clamp(-1, 1).nan_to_num(0.0) + (gain > 2 * _CLIP)
-    walks = ~is_jump
-    rate = 0.5 / (1 + 30 * step / num_steps) * min(1.0, walks.shape[1] / 4) ** 0.5
-    change = rate * (signal * walks).sum(1) / walks.shape[1]
-    return proposal._replace(log_step=proposal.log_step + change)
+    chains = walks.shape[1]
+    rate = 0.5 / (1 + experience / 16) * min(1.0, chains / 4) ** 0.5
+    log_step = proposal.log_step + rate * (signal * walks).sum(1) / chains
+    # While every walk is far too long, the rate stays high.
+    experience = (experience + (walks & (signal > -1)).any(1)).clamp(max=_MAX_EXPERIENCE)
+    return proposal._replace(log_step=log_step), experience
 
 
 def _tally(move: Move, accepted: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ STUCK_ACCEPTANCE = 0.01
 _STUCK_SHARE = 0.25  # of a chain's draws, spent at one point
 _MAX_R_HAT = 1.05
 _MIN_ESS = 100
+_MAX_UNVISITED = 0.1
 _HIGH_NOISE = 2.0
 _UNITS = {"mcmc": "Chain", "smc": "Population"}
 _REMEDIES = {
@@ -33,7 +34,12 @@ def remedy(noise: float, otherwise: str = _REMEDIES["mcmc"]) -> str:
 
 
 def find_problems(
-    draws: np.ndarray, ess: np.ndarray, r_hat: np.ndarray, noise: float, method: str
+    draws: np.ndarray,
+    ess: np.ndarray,
+    r_hat: np.ndarray,
+    noise: float,
+    unvisited: float,
+    method: str,
 ) -> list[str]:
     """One message for each fault in `draws`, `(chains, draws, parameters)`."""
     problems = []
@@ -52,6 +58,11 @@ def find_problems(
         problems.append(
             f"The effective sample size is only {ess.min():.0f}, below {_MIN_ESS}. "
             + remedy(noise, "Raise num_samples.")
+        )
+    if unvisited > _MAX_UNVISITED and not problems:  # a poor run explains it well enough
+        problems.append(
+            f"The chains never came near {unvisited:.0%} of the start-up population, so they may "
+            'have missed a mode. Use method="smc", which weighs the modes.'
         )
     return problems
 

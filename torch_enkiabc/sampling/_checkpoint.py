@@ -1,6 +1,7 @@
 """Save a sampler between ticks, and resume it only for the problem that it was solving."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -37,11 +38,18 @@ class Checkpoint:
         if path.exists():
             self._resume(seed_was_given)
         else:
-            self._problem, self._probes = self._describe(), self._take_probes()
-            self._libraries = _library_versions()
-            self.save()  # an unwritable path fails now, not after the first hour
+            _storage.require_writable(path)
+            self._problem, self._libraries = self._describe(), _library_versions()
+            self._probes = self._take_probes()
 
     def save(self) -> None:
+        """A full disk may clear, so it gets a warning and does not end the run."""
+        try:
+            _storage.write(self._path, *self._contents())
+        except OSError as error:
+            warnings.warn(f"The checkpoint could not be saved: {error}", stacklevel=2)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         sampler = self._sampler
         snapshot, runs = sampler.snapshot, sampler.results()
         header, tensors = runs[0]._contents() if runs else ({}, {})
@@ -57,7 +65,7 @@ class Checkpoint:
             tensors["accepted"] = sampler.draws.accepted[0, :, : runs[0].samples.shape[1]]
         tensors |= _flatten(snapshot.state, "state")
         tensors |= {f"probe/{name}": value for name, value in self._probes.items()}
-        _storage.write(self._path, header, tensors)
+        return header, tensors
 
     def _resume(self, seed_was_given: bool) -> None:
         header, tensors = _storage.read(self._path)
@@ -113,7 +121,7 @@ class Checkpoint:
         }
         # The simulator may be unusable far from a start that the user chose.
         start = self._problem.get("initial_theta")
-        where = theta if start is None else theta.new_tensor(start)[0]
+        where = theta if start is None else theta.new_tensor(start)
         where = where[:_NUM_MODEL_PROBES]
         output = self._probe_model(where)
         if _agree(output, self._probe_model(where)):  # some simulators ignore every seed

@@ -35,6 +35,7 @@ class State(NamedTuple):
     proposal: Proposal | None = None
     adaptation: Adaptation | None = None
     accepted: Tensor | None = None  # in the last step
+    scouts: Tensor | None = None  # θ of the start-up population, to check the chains against
     noise: Tensor | None = None  # (groups,): SD of the log-likelihood estimate
 
 
@@ -47,7 +48,7 @@ def grow_populations(
     pool = tempering.draw_from_prior(target, state.pool, shape)
     if not tempering.pool_suffices(target, pool, shape[1], effort):
         return state._replace(pool=pool)
-    return state._replace(pool=None, populations=tempering.populate(pool, shape[1]))
+    return state._replace(pool=None, populations=tempering.populate(pool, shape[1], effort))
 
 
 def populations_are_finished(state: State, effort: tempering.Effort) -> bool:
@@ -61,7 +62,6 @@ def measure_noise(target: Target, z: Tensor) -> Tensor:
     repeats = max(2, math.ceil(_NOISE_REPEATS / z.shape[1]))
     values = target.evaluate(z.repeat_interleave(repeats, 1)).log_likelihood
     variance = values.unflatten(1, (-1, repeats)).var(-1).mean(1)
-    target.check_randomness(target.prior.constrain(z[0, 0]))
     return variance.sqrt().nan_to_num(math.inf, math.inf)
 
 
@@ -92,39 +92,42 @@ class BatchedKernel(MCMCKernel):
             self._state = self._transition(state)._replace(ticks=state.ticks + 1)
 
     def _transition(self, state: State) -> State:
-        if state.points is None or state.proposal is None:
+        target, points, proposal = self._target, state.points, state.proposal
+        if points is None or proposal is None:
             return self._start_up(state)
-        if state.adaptation is not None and state.steps < self._warmup_steps:
-            *adapted, accepted = warm_up(
-                self._target,
-                state.points,
-                state.proposal,
-                state.adaptation,
-                state.steps,
-                self._jumps,
+        adaptation, noise = state.adaptation, state.noise
+        if adaptation is not None and state.steps < self._warmup_steps:
+            points, proposal, adaptation, accepted = warm_up(
+                target, points, proposal, adaptation, state.steps, self._jumps
             )
-            return State(state.ticks, state.steps + 1, None, None, *adapted, accepted)  # type: ignore[call-arg, arg-type]
-        if state.noise is None:
-            state = state._replace(noise=measure_noise(self._target, state.points.z))
-        assert state.points is not None and state.proposal is not None
-        move = propose(state.points.z, state.proposal)
-        proposed = self._target.evaluate(move.z)
-        points, accepted = accept_or_reject(state.points, proposed, move.log_correction)
+        else:
+            adaptation, noise = None, measure_noise(target, points.z) if noise is None else noise
+            move = propose(points.z, proposal)
+            proposed = target.evaluate(move.z)
+            points, accepted = accept_or_reject(points, proposed, move.log_correction)
         return state._replace(
-            steps=state.steps + 1, points=points, adaptation=None, accepted=accepted
+            steps=state.steps + 1,
+            points=points,
+            proposal=proposal,
+            adaptation=adaptation,
+            accepted=accepted,
+            noise=noise,
         )
 
     def _start_up(self, state: State) -> State:
+        scouts = None
         if self._start is not None:
             points, proposal = start_at(self._target, self._start)
         elif state.populations and populations_are_finished(state, tempering.FOR_START_UP):
             points, proposal = start_from_population(state.populations.points, self._num_chains)
+            scouts = state.populations.points.theta
         else:
             num_particles = max(128, 24 * self._target.prior.unconstrained_size)
             shape = len(self._target.observations), num_particles
             return grow_populations(self._target, state, shape, tempering.FOR_START_UP)
+        self._target.check_randomness(points.theta[0, 0])
         adaptation = initial_adaptation(points, self._warmup_steps)
-        return State(points=points, proposal=proposal, adaptation=adaptation)
+        return State(points=points, proposal=proposal, adaptation=adaptation, scouts=scouts)
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         """Take one step. `params` is ignored: the kernel holds the point and its estimate."""
@@ -219,7 +222,8 @@ class PseudoMarginalKernel(BatchedKernel):
         params = super().sample(params)
         if self._state.steps == self._warmup_steps + 1:
             self._num_accepted = 0
-        self._num_accepted += int(self._state.accepted.sum())  # type: ignore[union-attr]
+        assert self._state.accepted is not None
+        self._num_accepted += int(self._state.accepted.sum())
         return params
 
     def _params(self) -> dict[str, Tensor]:

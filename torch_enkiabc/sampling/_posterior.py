@@ -133,17 +133,14 @@ def _as_names(names: Sequence[str], size: int) -> tuple[str, ...]:
 def _advance(
     sampler: BaseSampler, num_samples: int, file: Checkpoint | None, interval: float, seconds: float
 ) -> None:
-    started = last_save = time.monotonic()
+    started, last_save = time.monotonic(), -math.inf
 
     def after_tick() -> None:
         nonlocal last_save
         if time.monotonic() - started >= seconds:
             raise BudgetExhausted("max_seconds")
         if file is not None and time.monotonic() - last_save >= interval:
-            try:
-                file.save()
-            except OSError as error:  # a full disk may clear, and must not end the run
-                warnings.warn(f"The checkpoint could not be saved: {error}", stacklevel=2)
+            file.save()
             last_save = time.monotonic()
 
     before = sampler.snapshot

@@ -49,6 +49,7 @@ class PosteriorRun:
     seconds: float
     log_evidence: float | None = None
     log_evidence_se: float | None = None
+    _unvisited: float = 0.0  # the share of the start-up population that the chains never neared
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self.names:
@@ -81,7 +82,8 @@ class PosteriorRun:
     def problems(self) -> tuple[str, ...]:
         """Reasons to distrust the draws, each with its remedy. Empty for a sound run."""
         ess, r_hat = self.ess.numpy(), self.r_hat.numpy()
-        return tuple(find_problems(self._draws, ess, r_hat, self.log_likelihood_sd, self.method))
+        noise = self.log_likelihood_sd
+        return tuple(find_problems(self._draws, ess, r_hat, noise, self._unvisited, self.method))
 
     def summary(self, truth: Any = None) -> Summary:
         """Mean, SD, quantiles, ESS and R-hat by name, beside `truth` if given; print it."""

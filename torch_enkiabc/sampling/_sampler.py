@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import count, require_memory
+from .._checks import as_tensor, count, require_memory
 from .._random import derive_seed, resolve_seed, seeded
 from ..estimators._base import LikelihoodEstimator
 from ._kernel import BatchedKernel, State, grow_populations, measure_noise, populations_are_finished
 from ._prior import as_prior
 from ._progress import ProgressBars
 from ._run import PosteriorRun, pool_evidence
+from ._startup import share_unvisited
 from ._target import Target
 from ._tempering import FOR_POSTERIOR
 
@@ -124,18 +125,22 @@ class Sampler(BaseSampler):
         if warmup_steps is None:
             warmup_steps = max(500, 100 * self.target.prior.unconstrained_size)
         self.warmup_steps = count(warmup_steps, "warmup_steps", minimum=0)
-        self._proposal = proposal
+        self._proposal, self._initial_theta = proposal, initial_theta
         self._kernel = BatchedKernel(self.target, num_chains, initial_theta, proposal, self.seed)
         self._kernel._warmup_steps = self.warmup_steps
 
     def settings(self) -> dict[str, Any]:
-        start = self._kernel._start
+        prior, start = self.target.prior, self._initial_theta
+        if start is not None:
+            start = (
+                as_tensor(start, "initial_theta").to(prior.dtype).reshape(-1, prior.size).tolist()
+            )
         return {
             "method": "mcmc",
             "num_chains": self._kernel._num_chains,
             "warmup_steps": self.warmup_steps,
             "proposal": self._proposal,
-            "initial_theta": None if start is None else self.target.prior.constrain(start).tolist(),
+            "initial_theta": start,
         }
 
     @property
@@ -181,6 +186,7 @@ class Sampler(BaseSampler):
         length = min(self._num_draws, num_samples or self._num_draws)
         if length == 0 or self.draws is None:
             return []
+        scouts = self.snapshot.state.scouts
         theta, log_likelihood, accepted = (column[:, :, :length] for column in self.draws)
         return [
             self._result(
@@ -189,6 +195,11 @@ class Sampler(BaseSampler):
                 samples=theta[group].clone(),
                 log_likelihood=log_likelihood[group].clone(),
                 acceptance_rate=accepted[group].double().mean(1),
+                _unvisited=(
+                    0.0
+                    if scouts is None
+                    else share_unvisited(scouts[group], theta[group].flatten(0, 1))
+                ),
             )
             for group in range(len(theta))
         ]
@@ -221,6 +232,7 @@ class PopulationSampler(BaseSampler):
     def _tick(self, state: State) -> State:
         with seeded(derive_seed(self.seed, state.ticks), self.target.prior.device):
             if state.populations and populations_are_finished(state, FOR_POSTERIOR):
+                self.target.check_randomness(state.populations.points.theta[0, 0])
                 z = state.populations.points.z.flatten(0, 1)
                 state = state._replace(noise=measure_noise(self.target, z[None, :: len(z) // 4]))
             else:

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._checks import as_tensor
 from ._adaptation import initial_proposal
 from ._metropolis import Proposal, covariance_root, moments, whiten
+from ._mixture import distances_to_spread_points
 from ._prior import Prior
 from ._target import Points, Target, choose
 from ._tempering import robust_sd
@@ -80,13 +81,15 @@ def start_from_population(population: Points, num_chains: int) -> tuple[Points, 
     mean, covariance = moments(population.z)
     root = covariance_root(covariance)
     white = whiten(population.z - mean[:, None], root)
-    # A straggler in a minor mode would trap its chain.
+    # A straggler in a negligible mode would trap its chain.
     fit = population.log_density
-    is_eligible = fit >= fit.median(1, keepdim=True).values
-    chosen = [fit.argmax(1, keepdim=True)]
-    distance = torch.full_like(fit, torch.inf)
-    for _ in range(num_chains - 1):
-        last = white.take_along_dim(chosen[-1][..., None], 1)
-        distance = distance.minimum((white - last).square().sum(-1))
-        chosen.append(distance.where(is_eligible, -1.0).argmax(1, keepdim=True))
-    return population.take(torch.cat(chosen, 1)), initial_proposal(mean, root)
+    is_eligible = fit >= fit.sort(1).values[:, fit.shape[1] // 10, None]
+    chosen, _ = distances_to_spread_points(white, num_chains, is_eligible)
+    return population.take(chosen), initial_proposal(mean, root)
+
+
+def share_unvisited(scouts: Tensor, draws: Tensor) -> float:
+    """How much of the start-up population lies well beyond the draws, `(n, parameters)`."""
+    low, high = draws.aminmax(dim=0)
+    margin = (high - low) / 4
+    return float(((scouts < low - margin) | (scouts > high + margin)).any(1).double().mean())

@@ -26,12 +26,26 @@ def as_path(path: Any, name: str) -> Path:
     return resolved
 
 
+def require_writable(path: Path) -> None:
+    """Fail now, and not after the first hour."""
+    try:
+        _workspace(path).cleanup()
+    except OSError as error:
+        raise ValueError(
+            f"checkpoint {path} cannot be written ({error}). Give another path."
+        ) from error
+
+
+def _workspace(path: Path) -> tempfile.TemporaryDirectory[str]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return tempfile.TemporaryDirectory(prefix=".saving-", dir=path.parent)
+
+
 def write(path: Path, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
     """Replace the file in one step, so that a crash leaves the old version or the new."""
-    text = json.dumps({"format": _FORMAT, "version": _VERSION, **header})
+    text = json.dumps({"format": _FORMAT, "version": _VERSION, "arrays": list(tensors), **header})
     arrays: dict[str, Any] = {name: value.cpu().numpy() for name, value in tensors.items()}
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
+    with _workspace(path) as folder:
         draft = Path(folder, "draft")
         with draft.open("wb") as file:
             np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
@@ -53,6 +67,9 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             header = json.loads(tensors.pop("header").numpy().tobytes())
             if header["format"] != _FORMAT or header["version"] < 1:
                 raise ValueError("another format")
+            # The archive's own table of contents has no checksum.
+            if missing := set(header.get("arrays", ())) - set(tensors):
+                raise ValueError(f"{min(missing)} is missing")
         except Exception as error:  # damage surfaces as many kinds of error
             raise damaged(path, error) from error
     if header["version"] > _VERSION:

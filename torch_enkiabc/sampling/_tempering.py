@@ -10,27 +10,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._metropolis import accept_or_reject, covariance_root, moments, whiten
+from ._metropolis import accept_or_reject
+from ._population_moves import choose_moves
 from ._target import Points, Target, choose
 
-_ESS_FRACTION = 0.5
 _DRAWS_BEFORE_GIVING_UP = 500
 _MAX_PRIOR_BATCHES = 40
 
 
 class Effort(NamedTuple):
     prior_draws: int  # at least this many are tried first
+    ess_fraction: float  # that each rise in temperature leaves
     travel: float  # of the mean particle at each temperature; an independent draw counts one
     max_moves: int  # at each temperature
 
 
-FOR_START_UP = Effort(prior_draws=500, travel=0.6, max_moves=6)
-FOR_POSTERIOR = Effort(prior_draws=0, travel=1.5, max_moves=30)
+FOR_START_UP = Effort(prior_draws=1000, ess_fraction=0.5, travel=0.7, max_moves=7)
+FOR_POSTERIOR = Effort(prior_draws=0, ess_fraction=0.7, travel=1.5, max_moves=30)
 
 
 class Populations(NamedTuple):
     points: Points  # (populations, particles); relatives are neighbours
-    prior_sd: Tensor  # (size,), in unconstrained space
+    prior_sd: Tensor  # (populations, 1, size), in unconstrained space
     temperature: Tensor  # (populations,), as are the rest
     log_evidence: Tensor
     travel: Tensor  # at this temperature
@@ -62,11 +63,12 @@ def pool_suffices(target: Target, pool: Points, num_particles: int, effort: Effo
     return num_alive >= num_particles / 4 or num_draws >= _MAX_PRIOR_BATCHES * num_particles
 
 
-def populate(pool: Points, num_particles: int) -> Populations:
+def populate(pool: Points, num_particles: int, effort: Effort) -> Populations:
     """Take the first step in temperature, from a pool that may exceed the population."""
     zeros = torch.zeros_like(pool.log_prior[:, 0])
-    everyone = Populations(pool, robust_sd(pool.z.flatten(0, 1)), *[zeros] * 5)
-    return _reweight(everyone, num_particles)
+    prior_sd = robust_sd(pool.z.flatten(0, 1)).expand(len(zeros), 1, -1)
+    everyone = Populations(pool, prior_sd, *[zeros] * 5)
+    return _reweight(everyone, num_particles, effort)
 
 
 def robust_sd(z: Tensor) -> Tensor:
@@ -84,8 +86,8 @@ def advance(target: Target, populations: Populations, effort: Effort) -> Populat
     active = ~is_finished(populations, effort)
     ready = active & _has_mixed(populations, effort)
     if ready.any():
-        warmer = _reweight(populations, populations.points.z.shape[1])
-        populations = _choose_populations(ready, warmer, populations)
+        warmer = _reweight(populations, populations.points.z.shape[1], effort)
+        populations = choose(ready, warmer, populations)
 
     points, moves = populations.points, populations.moves
     z, log_correction, worth = choose_moves(points.z, populations.prior_sd, moves % 2 == 0)
@@ -100,24 +102,18 @@ def advance(target: Target, populations: Populations, effort: Effort) -> Populat
         moves=moves + 1,
         acceptance_rate=rate,
     )
-    return _choose_populations(active, moved, populations)
-
-
-def _choose_populations(condition: Tensor, new: Populations, old: Populations) -> Populations:
-    shared = condition.new_zeros(len(condition))  # stands in for the field without a population
-    chosen = choose(condition, new._replace(prior_sd=shared), old._replace(prior_sd=shared))
-    return chosen._replace(prior_sd=old.prior_sd)
+    return choose(active, moved, populations)
 
 
 def _has_mixed(populations: Populations, effort: Effort) -> Tensor:
     return (populations.travel >= effort.travel) | (populations.moves >= effort.max_moves)
 
 
-def _reweight(populations: Populations, num_particles: int) -> Populations:
+def _reweight(populations: Populations, num_particles: int, effort: Effort) -> Populations:
     """Raise the temperature as far as the effective sample size allows, and resample."""
     log_likelihood = populations.points.log_likelihood
     remaining = 1 - populations.temperature
-    wanted = _ESS_FRACTION * log_likelihood.isfinite().sum(1).clamp(max=num_particles)
+    wanted = effort.ess_fraction * log_likelihood.isfinite().sum(1).clamp(max=num_particles)
     rise = _largest_rise(log_likelihood, remaining, wanted)
     log_weights = rise[:, None] * log_likelihood
     log_mean = log_weights.logsumexp(1) - math.log(log_weights.shape[1])
@@ -151,45 +147,3 @@ def _largest_rise(log_likelihood: Tensor, remaining: Tensor, wanted_ess: Tensor)
         allowed = keeps_ess(middle)
         low, high = middle.where(allowed, low), high.where(allowed, middle)
     return remaining * low.exp()
-
-
-def choose_moves(z: Tensor, prior_sd: Tensor, jump: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Proposals, their log corrections, and the share of an independent draw each is worth.
-
-    Each half of a population learns its moves from the other half: a particle that shaped its own
-    proposal would bias the evidence.
-    """
-    half = z.shape[1] // 2
-    pairs = (z[:, :half], z[:, half:]), (z[:, half:], z[:, :half])
-    parts = [
-        [
-            choose(jump, *options)
-            for options in zip(_jump(own, others), _walk(own, others, prior_sd), strict=True)
-        ]
-        for own, others in pairs
-    ]
-    proposed, log_correction, worth = (torch.cat(pair, 1) for pair in zip(*parts, strict=True))
-    return proposed, log_correction, worth
-
-
-def _jump(z: Tensor, others: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """An independent draw from a Gaussian fitted to the others."""
-    mean, covariance = moments(others)
-    root, noise = 1.1 * covariance_root(covariance), torch.randn_like(z)
-    current = whiten(z - mean[:, None], root)
-    log_correction = (noise.square().sum(-1) - current.square().sum(-1)) / 2
-    return mean[:, None] + noise @ root.mT, log_correction, torch.ones_like(log_correction)
-
-
-def _walk(z: Tensor, others: Tensor, prior_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Differential evolution: two particles of one mode give a step that fits that mode."""
-    uniform = z.new_empty(4, *z.shape[:2], 1).uniform_()
-    first, second = (others.take_along_dim((u * others.shape[1]).long(), 1) for u in uniform[:2])
-    factor = 2.38 / math.sqrt(2 * z.shape[-1]) * 10 ** -uniform[2].square()
-    is_leap, is_blind = uniform[3] > 0.9, (uniform[3] < 0.1) | (first == second).all(-1, True)
-    factor = factor.where(~is_leap, 1.0)  # a whole difference carries a particle between modes
-    # A step that ignores the others frees a population that has collapsed to a few points.
-    blind = prior_sd * 10 ** (-4 * uniform[2]) * torch.randn_like(z)
-    step = blind.where(is_blind, factor * (first - second))
-    worth = (factor.square().clamp(max=1) * ~is_blind)[..., 0]
-    return z + step, torch.zeros_like(worth), worth
