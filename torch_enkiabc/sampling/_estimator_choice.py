@@ -21,7 +21,9 @@ _ACCEPTED_SD = 1.35  # a measured SD has an error of 11%
 _TARGET_SD = 1.15
 _FIRST_REPEATS = 10
 _REPEATS = 40
-_DECISIVE_GAP = 10.0  # nats
+_NEGLIGIBLE_GAP = 0.25  # nats
+_TIED_GAP = 2.0
+_DECISIVE_GAP = 10.0
 _SHORTEST_SERIES = 8
 _MOST_GAUSSIAN_SUMMARIES = 300
 _MOST_AFFORDABLE_SUMMARIES = 100  # a Gaussian needs about d² / 3 members
@@ -63,7 +65,7 @@ def list_candidates(
     if is_series:
         is_signed = (members < 0).any() or any((trial < 0).any() for trial in pilot.observed)
         transforms = [None] if is_signed else [None, "log1p"]
-        for order, stationary, transform in product([1, 2], [False, True], transforms):
+        for order, stationary, transform in product([1, 2], [True, False], transforms):
             options = {"order": order, "stationary": stationary, "transform": transform}
             words = ["local", f"order {order}", stationary and "stationary", transform]
             candidates[", ".join(word for word in words if isinstance(word, str))] = Candidate(
@@ -87,11 +89,7 @@ def choose_estimator(
         num_held_out=math.ceil(100 / success_rate),
     )
     pilot.num_simulations += comparison.num_simulations
-    best = max((name for name in candidates if name != _GAUSSIAN), key=comparison.score.__getitem__)
-    # A second lag that is idle at this θ may still carry information about θ.
-    longer = best.replace("order 1", "order 2")
-    if not _is_clearly_worse(comparison, longer):
-        best = longer
+    best = _best_local(comparison)
     if _GAUSSIAN not in candidates:
         reason = "it predicts best, and the series is too long to try one Gaussian"
         return Choice(candidates[best], comparison, reason)
@@ -101,18 +99,27 @@ def choose_estimator(
     num_valid = success_rate * candidates[_GAUSSIAN].fewest_members
     is_affordable = size <= _MOST_AFFORDABLE_SUMMARIES
     allowance = size * (size + 3) / (4 * max(1, num_valid - size)) if is_affordable else 0.0
-    if not _is_clearly_worse(comparison, _GAUSSIAN, allowance):
+    gap = comparison.score[best] - comparison.score[_GAUSSIAN]
+    # Rare disasters make a gap's error as large as the gap, so a wide gap counts by itself.
+    if gap - allowance <= min(2 * comparison.difference_error[_GAUSSIAN], _DECISIVE_GAP):
         reason = "no local estimator predicts held-out simulations clearly better"
         return Choice(candidates[_GAUSSIAN], comparison, reason)
-    gap = comparison.score[best] - comparison.score[_GAUSSIAN]
     reason = f"it predicts held-out simulations {gap:.3g} nats better than one Gaussian"
     return Choice(candidates[best], comparison, reason)
 
 
-def _is_clearly_worse(comparison: Comparison, name: str, allowance: float = 0.0) -> bool:
-    gap = comparison.score[comparison.best_name] - comparison.score[name] - allowance
-    # Rare disasters make a gap's error as large as the gap, so a wide gap counts by itself.
-    return gap > min(2 * comparison.difference_error[name], _DECISIVE_GAP)
+def _best_local(comparison: Comparison) -> str:
+    """Chance should not decide between near equals, so the first and plainest of them wins."""
+    score = {name: value for name, value in comparison.score.items() if name != _GAUSSIAN}
+    top = max(score.values())
+    best = next(
+        name
+        for name in score
+        if score[name] >= top - min(2 * comparison.difference_error[name], _TIED_GAP)
+    )
+    # A second lag that is idle at this θ may still carry information about θ.
+    longer = best.replace("order 1", "order 2")
+    return longer if score[best] - score[longer] < _NEGLIGIBLE_GAP else best
 
 
 def choose_size(

@@ -54,15 +54,13 @@ def choose_width(members: Tensor, resolution: Resolution) -> KernelWidth:
     members = _fill_gaps(members)
     noisy = (members != members[0]).any(0)
     spread = _spread(members).where(noisy, 0.0)
-    narrowest, unexplained = 1.0, torch.zeros_like(spread)
-    for block in noisy.nonzero()[:, 0].split(max(1, len(members) // 4)) if noisy.any() else ():
-        least, unexplained[block] = _narrow_directions(members[:, block])
-        narrowest = min(narrowest, least)
+    blocks = members[:, noisy].split(max(1, len(members) // 4), 1) if noisy.any() else ()
+    narrowest = min(map(_least_sd, blocks), default=1.0)
     narrow = SHARE_OF_NOISE * narrowest * spread
 
     # On a grid, a narrow kernel would reward any θ whose ensemble happens to be constant.
-    certain = (_COUNT_WIDTH * resolution.step).square()
-    on_grid = torch.maximum(certain - unexplained, certain.minimum(unexplained / 16)).sqrt()
+    certain, variance = (_COUNT_WIDTH * resolution.step).square(), members.var(0)
+    on_grid = torch.maximum(certain - variance, certain.minimum(variance / 16)).sqrt()
     widths = narrow.maximum(on_grid).where(noisy, resolution.fallback)
     # Only the product matters. This split keeps the scale near the spread.
     epsilon = float(f"{(widths / spread)[noisy].median():.1e}") if noisy.any() else 1.0
@@ -70,14 +68,11 @@ def choose_width(members: Tensor, resolution: Resolution) -> KernelWidth:
     return KernelWidth(epsilon, widths / epsilon, noisy & (on_grid > narrow), noiseless)
 
 
-def _narrow_directions(members: Tensor) -> tuple[float, Tensor]:
-    """The least SD of the standardised summaries, and each one's variance given the others."""
+def _least_sd(members: Tensor) -> float:
+    """The SD of the standardised summaries in their narrowest direction."""
     anomalies = members - members.mean(0)
-    length = anomalies.norm(dim=0)
-    _, roots, directions = torch.linalg.svd(anomalies / length, full_matrices=False)
-    real = roots > _RANK_THRESHOLD
-    precision = (directions[real] / roots[real, None]).square().sum(0).clamp(min=1)
-    return float(roots[real].min()), length.square() / (len(members) - 1) / precision
+    roots = torch.linalg.svdvals(anomalies / anomalies.norm(dim=0))
+    return float(roots[roots > _RANK_THRESHOLD].min())
 
 
 def _spread(members: Tensor) -> Tensor:

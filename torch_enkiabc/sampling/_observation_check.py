@@ -72,8 +72,8 @@ def check_observation(
         theta: Simulate at one θ, at draws `(n, parameters)`, or at a `PosteriorRun`'s draws.
         summary: Batched, and applied to the simulations and the data alike.
         names: One for each summary, or for each column of a table of summaries.
-        false_alarm_rate: The test's level. It takes about 4 × trials / rate simulations, and at
-            least 1,000.
+        false_alarm_rate: The test's level. It takes max(20, 4 × trials) / rate simulations, and
+            at least 1,000.
         seed: Fixes the result.
 
     Example:
@@ -144,11 +144,12 @@ def _simulate_enough(
 ) -> Tensor:
     simulations = pilot.simulate(sample(_FEWEST_SIMULATIONS))
     fewest = 2 * math.ceil(len(pilot.trials) / level)  # below this no p-value reaches the level
+    wanted = max(2 * fewest, math.ceil(20 / level))
     for remaining in reversed(range(_MAX_ROUNDS)):
         num_valid = pilot.count_successes(simulations)
-        if num_valid >= 2 * fewest or not remaining:
+        if num_valid >= wanted or not remaining:
             break
-        more = max(_FEWEST_SIMULATIONS, 2 * fewest - num_valid)
+        more = max(_FEWEST_SIMULATIONS, wanted - num_valid)
         simulations = torch.cat([simulations, pilot.simulate(sample(more))])
     if num_valid < fewest:
         raise TooManyFailures(
@@ -198,11 +199,22 @@ def _upper_extremity(reference: Tensor, values: Tensor) -> Tensor:
     ordered, size = reference.contiguous().sort().values, reference.shape[1]
     at_least = size - torch.searchsorted(ordered, values.contiguous())
     largest = ordered[:, -1:]
-    # Ranks say nothing past the largest, so go on in units of the tail's own length.
+    # Ranks say nothing past the largest, so go on along a generalised Pareto tail.
     tail = largest - ordered[:, -min(10, size), None]
     tail = tail.where(tail > 0, largest - ordered[:, :1])
     excess = ((values - largest) / tail).where(values > largest, 0.0)
-    return excess.log1p().clamp(max=1e3) - ((at_least + 1).double() / (size + 1)).log()
+    shape = _tail_shape(ordered)
+    beyond = (excess * (1 - 10**-shape)).log1p() / shape
+    return beyond.clamp(max=1e3) - ((at_least + 1).double() / (size + 1)).log()
+
+
+def _tail_shape(ordered: Tensor) -> Tensor:
+    """From 0.1 (light) to 1 (Cauchy), by probability-weighted moments of the top tenth."""
+    top = ordered[:, -max(2, ordered.shape[1] // 10) :]
+    excess = top - top[:, :1]
+    weights = torch.linspace(-1, 1, top.shape[1], dtype=top.dtype, device=top.device)
+    shape = 2 - excess.mean(1, True) / (excess * weights).mean(1, True)
+    return shape.nan_to_num(1.0).clamp(0.1, 1.0)
 
 
 def _residuals(reference: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -123,7 +123,9 @@ def tune(
         choice = choose_estimator(pilot, candidates, start, success_rate)
         estimator, sd = choose_size(pilot, choice.candidate, start)
         pilot.num_simulations += estimator._check_randomness(start)
-        check = None if x_o is None else _check_data(pilot, prior, start, origin)
+        # No θ that was merely searched for matches a summary without noise.
+        fit = None if width.noiseless.any() else start
+        check = None if x_o is None else _check_data(pilot, prior, fit, origin)
 
     problems = find_problems(width, scale.shape, estimator.num_simulations, sd, check)
     for problem, category in problems.items():
@@ -168,14 +170,15 @@ def _as_theta(theta: Any, prior: Prior) -> Tensor:
     return start
 
 
-def _check_data(pilot: Pilot, prior: Prior, theta: Tensor, origin: str) -> ObservationCheck | None:
+def _check_data(
+    pilot: Pilot, prior: Prior, theta: Tensor | None, origin: str
+) -> ObservationCheck | None:
     """At θ, which is sharper; then from the prior, which also sees a conflict with the prior."""
-    sources: dict[str, Callable[[int], Tensor]] = {
-        f"at theta, {origin}": partial(resample, theta[None]),
-        "from the prior": prior.sample,
-    }
+    sources: list[tuple[str, Callable[[int], Tensor]]] = [("from the prior", prior.sample)]
+    if theta is not None:
+        sources.insert(0, (f"at theta, {origin}", partial(resample, theta[None])))
     checks = []
-    for source, sample in sources.items():
+    for source, sample in sources:
         with suppress(TooManyFailures):
             checks.append(run_check(pilot, sample, source, _FALSE_ALARM_RATE / len(sources)))
             if checks[-1].outside:
