@@ -20,17 +20,13 @@ def local_log_likelihood(
 ) -> Tensor:
     length = data.observed.shape[1]
     order = min(order, length)
+    if stationary and not paths.present.all():
+        _require_whole_rows(paths, order)
     mean, covariance, log_start = _opening(paths, order)
     if order == length:
         return log_start + run_filter(mean, covariance, None, data, warp)[0]
 
     transitions = collect_transitions(paths, order, stationary)
-    if stationary and not (transitions.usable.any(1) | ~paths.present.flatten(1).any(1)).all():
-        raise ValueError(
-            f"No simulation has {order + 1} rows in a row without NaN, so there is nothing to "
-            "pool. A summary sees x_o's missing values in every simulation; move it into the "
-            "simulator, or pass stationary=False."
-        )
     num_neighbours = count_neighbours(neighbours, transitions.table.shape[-1], mean.shape[1])
 
     def fit_and_filter(sites: Sites) -> tuple[Tensor, Tensor]:
@@ -48,11 +44,21 @@ def local_log_likelihood(
     return log_likelihood
 
 
+def _require_whole_rows(paths: Paths, order: int) -> None:
+    """Pooled dynamics cannot step from placeholders, or be learnt without one whole pair."""
+    whole = paths.present.unfold(1, min(order + 1, paths.present.shape[1]), 1).all(-1)
+    starts = paths.present[:, :order].all(1)
+    if (paths.present.any((1, 2)) & ~(starts.any(1) & whole.any((1, 2)))).any():
+        raise ValueError(
+            f"With stationary=True, simulations must be free of NaN in their first {order} "
+            f"row(s), and in some {order + 1} rows in a row. A summary sees x_o's missing values "
+            "in every simulation: apply it in the simulator instead, or pass stationary=False."
+        )
+
+
 def _opening(paths: Paths, order: int) -> tuple[Tensor, Tensor, Tensor]:
     """The Gaussian of the first rows, and the log share of paths that do not diverge there."""
     present = paths.present[:, :order].all(1)
-    # With pooling, an undefined opening row is absent from every path, and holds zeros.
-    present = present.where(present.any(1, keepdim=True), paths.present.any(1))
     weights = (present & ~paths.diverged[:, :order].any(1)).double()
     total = weights.sum(1)
     rows = paths.values[:, :, :order].flip(2).transpose(1, 2).flatten(1, 2)

@@ -83,7 +83,7 @@ def count_neighbours(setting: int | float | None, num_pairs: int, num_predictors
 
 def fit_dynamics(transitions: Transitions, sites: Sites, num_neighbours: int) -> Dynamics:
     """Fit around the sites `(n, steps, ...)` from which the steps start."""
-    n, num_steps, size = sites.centre.shape
+    n, _, size = sites.centre.shape
     num_pools, _, num_pairs = transitions.table.shape
     fit_of_step = torch.ones_like(sites.regime).cumsum(1) - 1
     sites = Sites(*(field.reshape(num_pools, -1, *field.shape[2:]) for field in sites))
@@ -109,7 +109,7 @@ def fit_dynamics(transitions: Transitions, sites: Sites, num_neighbours: int) ->
 def fit_in_torch(
     transitions: Transitions, sites: Sites, num_neighbours: int, degree: int | None
 ) -> list[Tensor]:
-    """For sites `(G, A, ...)`: the share of neighbours that do not diverge, then the fits' fields."""
+    """For sites `(G, A, ...)`: the share of neighbours not diverging, then the fits."""
     num_pools, num_rows, num_pairs = transitions.table.shape
     size = sites.centre.shape[-1]
     # Ties and an uncertain state can widen a neighbourhood to the whole pool.

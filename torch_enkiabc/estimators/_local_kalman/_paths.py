@@ -53,7 +53,8 @@ def prepare(
         values = values.where(valid.any(1)[:, None, None, None], 0.0)
         defined = None if defined is None else defined.gather(1, source)
     if defined is not None:
-        values = values.where(defined, 0.0)
+        level = values.where(defined, math.nan).nanmean((1, 2), keepdim=True)
+        values = values.where(defined, level.nan_to_num(0, 0, 0))
         # What no path defines is a harmless constant, unless it is pooled with real values.
         blank = ~defined.any((1, 2) if stationary else 1, keepdim=True)
         present = present & (defined | blank).all(-1)

@@ -51,13 +51,10 @@ def regress(table: Tensor, weights: Tensor, num_predictors: int, degree: int | N
     """
     means, centred = _centre(table, weights)
     predictors, responses = centred[:, :num_predictors], centred[:, num_predictors:]
+    centre, level = means[:, :num_predictors], means[:, num_predictors:]
     if degree is None:
-        fits = _ridge(predictors, responses, weights[:, None])
-    else:
-        fits = _polynomial(predictors, responses, weights[:, None], degree == 2)
-    return fits._replace(
-        centre=means[:, :num_predictors], intercept=fits.intercept + means[:, num_predictors:]
-    )
+        return _ridge(centre, level, predictors, responses, weights[:, None])
+    return _polynomial(centre, level, predictors, responses, weights[:, None], degree == 2)
 
 
 def moments(table: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,7 +88,14 @@ def _principal_axes(predictors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor
     return whitening, eigenvalues.where(eigenvalues > RANK_TOLERANCE, 0.0)
 
 
-def _polynomial(predictors: Tensor, responses: Tensor, weights: Tensor, quadratic: bool) -> Fits:
+def _polynomial(
+    centre: Tensor,
+    level: Tensor,
+    predictors: Tensor,
+    responses: Tensor,
+    weights: Tensor,
+    quadratic: bool,
+) -> Fits:
     size = predictors.shape[1]
     whitening, _ = _principal_axes(predictors, weights)
     # Failures and absorption can leave far fewer pairs than were asked for.
@@ -132,9 +136,9 @@ def _polynomial(predictors: Tensor, responses: Tensor, weights: Tensor, quadrati
     for row in range(width):
         curvature[..., row, row:] = coefficients[..., start : start + size - row]
         start += size - row
-    intercept, slope = coefficients[..., 0], coefficients[..., 1 : size + 1]
+    intercept, slope = level + coefficients[..., 0], coefficients[..., 1 : size + 1]
     return Fits(
-        white[..., 0],
+        centre,
         whitening,
         intercept,
         slope,
@@ -144,7 +148,9 @@ def _polynomial(predictors: Tensor, responses: Tensor, weights: Tensor, quadrati
     )
 
 
-def _ridge(predictors: Tensor, responses: Tensor, weights: Tensor) -> Fits:
+def _ridge(
+    centre: Tensor, level: Tensor, predictors: Tensor, responses: Tensor, weights: Tensor
+) -> Fits:
     """Each variable follows its own last value, and others as far as cross-validation supports."""
     num_variables = responses.shape[1]
     count = 1 / weights.square().sum(-1, keepdim=True)
@@ -172,11 +178,15 @@ def _ridge(predictors: Tensor, responses: Tensor, weights: Tensor) -> Fits:
     used = (kept * (2 - kept)).sum(-1, keepdim=True) + 1 + (count >= 4)
     residuals = residuals * (count / (count - used).clamp(min=1)).sqrt()
     noise = _shrink((residuals * weights) @ residuals.mT, count - used.mean(1, keepdim=True))
+    # With fewer pairs than predictors the axes miss some directions, so only rescale.
+    slope = slope @ whitening
+    slope.diagonal(0, 1, 2).add_(persistence[..., 0])
+    variances = (predictors.square() * weights).sum(-1)
     return Fits(
-        white[..., 0],
-        whitening,
-        torch.zeros_like(rest[..., 0]),
-        slope + (persistence * own * weights) @ white.mT,
+        centre,
+        _reciprocal_root(variances).diag_embed(),
+        level,
+        slope * variances.sqrt()[:, None],
         slope.new_zeros(*slope.shape[:2], 0, 0),
         noise,
         kept.square().mean((1, 2)) / count[:, 0, 0],

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions.transforms import Transform
+from torch.distributions.transforms import ComposeTransform, Transform, _InverseTransform
 
 
 class Warp:
@@ -50,3 +50,27 @@ class Warp:
         data = self.transform.inv(working)
         log_slope = -self.transform.log_abs_det_jacobian(data, working)
         return data, self.transform.sign * log_slope.exp()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # torch pickles and copies an inverted transform without the transform that it inverts.
+        return _restore, (_take_apart(self.transform),)
+
+
+def _take_apart(transform: Any) -> Any:
+    if isinstance(transform, _InverseTransform):
+        return {"inverse": _take_apart(transform.inv)}
+    if type(transform) is ComposeTransform:
+        return [_take_apart(part) for part in transform.parts]
+    return transform
+
+
+def _put_together(parts: Any) -> Any:
+    if isinstance(parts, dict):
+        return _put_together(parts["inverse"]).inv
+    if isinstance(parts, list):
+        return ComposeTransform([_put_together(part) for part in parts])
+    return parts
+
+
+def _restore(parts: Any) -> Warp:
+    return Warp(_put_together(parts))
