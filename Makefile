@@ -5,6 +5,7 @@ PYTEST_ARGS ?= -n 2 --dist worksteal
 
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip
+INSTALL := $(PIP) install --quiet --no-compile --constraint constraints.txt
 INSTALLED := $(VENV)/.installed
 
 .PHONY: demo test lint install pins
@@ -32,8 +33,10 @@ $(BIN)/python:
 		{ echo "Python 3.11 or later is needed. Name one: make PYTHON=python3.12"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-# torch goes first, so that no other package chooses its version.
+# torch goes first, so that no other package chooses its version. pip compiles on one core,
+# and compileall on all; it may fail on a package's files for other versions of Python.
 $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) install --quiet --constraint constraints.txt "$$(grep '^torch==' constraints.txt)"
-	$(PIP) install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(INSTALL) "$$(grep '^torch==' constraints.txt)"
+	$(INSTALL) --editable ".[dev]"
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib || true
 	touch $@

@@ -130,8 +130,8 @@ CASES = {
     "semiparametric": Case("SyntheticLikelihood", {"method": "semiparametric"}, _no_kernel, 0.4),
     "rare-event": _with_kernel("RareEventABC", num_moves=1, bias=0.0),
     "particle-filter": _with_kernel("ParticleFilter", bias=0.0),
-    "particle-filter-uniform": Case(
-        "ParticleFilter", {"epsilon": EPSILON, "kernel": "uniform"}, box_kernel, 0.01
+    "particle-filter-box": Case(
+        "ParticleFilter", {"epsilon": EPSILON, "kernel": "box"}, box_kernel, 0.01
     ),
     "kalman-filter": _with_kernel("EnsembleKalmanFilter"),
     "kalman-filter-adjustment": _with_kernel("EnsembleKalmanFilter", shifter="adjustment"),

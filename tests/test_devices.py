@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from pyro.infer import MCMC
 from scipy import stats
 
 import torch_enkiabc as te
@@ -146,9 +147,31 @@ class TestSamplers:
 
         estimator = te.IEnKIABC(simulator, epsilon=0.1, shifter="square_root")
         run = sample(estimator, task, **options)
-        assert seen == {second_device}
+        assert seen == {second_device} == {run.samples.device}
         assert_gaussian_posterior(run.samples, effective_size=150)
         assert "mean" in str(run.summary())
+
+    def test_moving_the_estimator_is_enough_with_a_prior_on_the_cpu(self, second_device):
+        task, seen = models.gaussian(), set()
+
+        def simulator(theta):
+            seen.add(theta.device)
+            return task.simulator(theta)
+
+        estimator = te.ABC(simulator, epsilon=1.0).to(second_device)
+        run = sample(estimator, task, num_samples=5, warmup_steps=5)
+        assert seen == {second_device}
+        assert run.samples.device == task.x_o.device
+
+    def test_the_kernel_runs_under_pyro_on_the_device(self, second_device):
+        task = models.ma2(length=8, device=second_device)
+        kernel = te.PseudoMarginalKernel(
+            closed_form(task), task.prior, task.x_o, initial_theta=task.theta_true, seed=0
+        )
+        mcmc = MCMC(kernel, num_samples=5, warmup_steps=5, disable_progbar=True)
+        mcmc.run()
+        theta = mcmc.get_samples()["theta"]
+        assert (theta.shape, theta.device) == ((5, 2), second_device)
 
     def test_a_checkpoint_resumes_on_the_device(self, second_device, tmp_path):
         task = models.ma2(length=8, device=second_device)

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from tests.global_state import unchanged_global_state
-from torch_enkiabc._random import derive_seed, normal_like, resolve_seed, seeded, seeded_everywhere
+from torch_enkiabc._random import derive_seed, resolve_seed, seeded, seeded_everywhere
 
 
 def draw_from_each():
@@ -70,10 +70,3 @@ def test_derived_seeds_are_distinct_and_uniform():
     seeds = [derive_seed(seed, index) for seed in range(40) for index in range(40)]
     assert len(set(seeds)) == len(seeds)
     assert stats.kstest(np.array(seeds) / 2**62, "uniform").pvalue > 1e-3
-
-
-def test_normal_like_is_standard_normal(device):
-    with seeded(0, device):
-        noise = normal_like(torch.empty(5000, dtype=torch.float64, device=device))
-    assert (noise.dtype, noise.device) == (torch.float64, device)
-    assert stats.kstest(noise.cpu(), "norm").pvalue > 1e-3
