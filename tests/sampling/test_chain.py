@@ -80,16 +80,21 @@ def test_each_observation_in_a_batch_gets_its_own_posterior():
         assert_moments(run, x_o / 2, math.sqrt(0.5))
 
 
-def test_after_warm_up_each_step_is_one_call_at_the_proposals_alone():
-    estimator = gaussian(noise=2.0)
-    sampler = Sampler(estimator, Normal(0.0, 1.0), torch.ones(1, 1), warmup_steps=40, seed=0)
+@pytest.mark.parametrize(("proposal", "fewest_steps_a_call"), [("random_walk", 1), ("mixture", 2)])
+def test_after_warm_up_only_new_points_are_simulated(proposal, fewest_steps_a_call):
+    estimator = gaussian(noise=1.0)
+    options = {"warmup_steps": 100, "proposal": proposal, "seed": 0}
+    sampler = Sampler(estimator, Normal(0.0, 1.0), torch.ones(1, 1), **options)
     sampler.run(1)
-    proposal, calls = sampler.snapshot.state.proposal, len(estimator.batches)
+    frozen, calls = sampler.snapshot.state.proposal, len(estimator.batches)
     (run,) = sampler.run(101)
-    assert [len(batch) for batch in estimator.batches[calls:]] == [4] * 100
+    (size,) = {len(batch) for batch in estimator.batches[calls:]}
+    assert size >= 4 * fewest_steps_a_call
+    simulated = torch.cat(estimator.batches[calls:])
+    assert len(simulated.unique()) == len(simulated) == pytest.approx(400, abs=size)
     stayed = run.samples[..., 0].diff() == 0
     assert stayed.any() and (run.log_likelihood.diff()[stayed] == 0).all()
-    assert all(map(torch.equal, proposal, sampler.snapshot.state.proposal))
+    assert all(map(torch.equal, frozen, sampler.snapshot.state.proposal))
     assert run.num_simulations == sum(map(len, estimator.batches))
     assert run.acceptance_rate.mean().item() == pytest.approx(
         1 - stayed.double().mean().item(), abs=0.01

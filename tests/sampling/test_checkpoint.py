@@ -106,9 +106,9 @@ def test_simulation_budget(unbroken, path):
         sample(max_simulations=5000, checkpoint=path)
     with pytest.raises(ValueError, match="no draws yet"):
         PosteriorRun.load(path)
-    limit = unbroken.num_simulations - 390  # ten steps of 40 simulations short
-    with pytest.warns(ConvergenceWarning, match="max_simulations ran out after 20 draws"):
-        assert sample(max_simulations=limit, checkpoint=path).num_simulations == limit - 10
+    limit = unbroken.num_simulations - 1
+    with pytest.warns(ConvergenceWarning, match=r"max_simulations ran out after 2\d draws"):
+        assert limit - 400 < sample(max_simulations=limit, checkpoint=path).num_simulations < limit
     assert_same(sample(checkpoint=path), unbroken)
 
 

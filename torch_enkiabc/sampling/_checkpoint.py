@@ -14,7 +14,7 @@ from .._version import __version__
 from . import _storage
 from ._adaptation import Adaptation
 from ._kernel import State
-from ._metropolis import Proposal
+from ._metropolis import Proposal, Stretch
 from ._sampler import BaseSampler, Draws, Snapshot
 from ._target import Points
 from ._tempering import Populations
@@ -27,6 +27,7 @@ _RECORDS: dict[str, Any] = {
     "populations": Populations,
     "proposal": Proposal,
     "adaptation": Adaptation,
+    "ahead": Stretch,
 }
 
 

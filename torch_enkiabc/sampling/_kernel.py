@@ -16,7 +16,7 @@ from ..estimators._base import LikelihoodEstimator
 from . import _tempering as tempering
 from ._adaptation import Adaptation, initial_adaptation, warm_up
 from ._advice import STUCK_ACCEPTANCE, ConvergenceWarning, remedy
-from ._metropolis import Proposal, accept_or_reject, propose
+from ._metropolis import Proposal, Stretch, jumps_per_walk, run_cycle
 from ._prior import as_prior
 from ._startup import as_start, start_at, start_from_population
 from ._target import Points, Target
@@ -34,6 +34,7 @@ class State(NamedTuple):
     points: Points | None = None
     proposal: Proposal | None = None
     adaptation: Adaptation | None = None
+    ahead: Stretch | None = None  # the cycle of steps that is being handed out
     accepted: Tensor | None = None  # in the last step
     scouts: Tensor | None = None  # θ of the start-up population, to check the chains against
     noise: Tensor | None = None  # (groups,): SD of the log-likelihood estimate
@@ -88,30 +89,40 @@ class BatchedKernel(MCMCKernel):
     def _tick(self) -> None:
         """Do one unit of work. The state changes at once or not at all."""
         state = self._state
-        with seeded(derive_seed(self._seed, state.ticks), self._target.prior.device):
-            self._state = self._transition(state)._replace(ticks=state.ticks + 1)
+        if state.ahead is None:
+            with seeded(derive_seed(self._seed, state.ticks), self._target.prior.device):
+                state = self._transition(state)
+        if state.ahead is not None:
+            state = self._next_step(state, state.ahead)
+        self._state = state._replace(ticks=state.ticks + 1)
 
     def _transition(self, state: State) -> State:
         target, points, proposal = self._target, state.points, state.proposal
         if points is None or proposal is None:
             return self._start_up(state)
-        adaptation, noise = state.adaptation, state.noise
-        if adaptation is not None and state.steps < self._warmup_steps:
+        if state.adaptation is not None and state.steps < self._warmup_steps:
             points, proposal, adaptation, accepted = warm_up(
-                target, points, proposal, adaptation, state.steps, self._jumps
+                target, points, proposal, state.adaptation, state.steps, self._jumps
             )
-        else:
-            adaptation, noise = None, measure_noise(target, points.z) if noise is None else noise
-            move = propose(points.z, proposal)
-            proposed = target.evaluate(move.z)
-            points, accepted = accept_or_reject(points, proposed, move.log_correction)
+            return state._replace(
+                steps=state.steps + 1,
+                points=points,
+                proposal=proposal,
+                adaptation=adaptation,
+                accepted=accepted,
+            )
+        if state.noise is None:
+            state = state._replace(noise=measure_noise(target, points.z), adaptation=None)
+        return state._replace(ahead=run_cycle(target, points, proposal, jumps_per_walk(proposal)))
+
+    def _next_step(self, state: State, ahead: Stretch) -> State:
+        length = ahead.accepted.shape[2]
+        index = (state.steps - self._warmup_steps) % length
         return state._replace(
             steps=state.steps + 1,
-            points=points,
-            proposal=proposal,
-            adaptation=adaptation,
-            accepted=accepted,
-            noise=noise,
+            points=Points(*(field.select(2, index) for field in ahead.points)),
+            accepted=ahead.accepted.select(2, index),
+            ahead=ahead if index + 1 < length else None,
         )
 
     def _start_up(self, state: State) -> State:
