@@ -25,6 +25,7 @@ def main() -> None:
     options = parse_options(__doc__, repeats=(20, 200), cap=(10_000, 10_000))
     task = lotka_volterra(max_population=options.cap, device=options.device)
     theta = task.theta_true.expand(options.repeats, -1)
+    task.simulator(theta)  # loads the compiled simulator, which must not be timed
 
     def repeat(estimator: LikelihoodEstimator) -> tuple[Tensor, float]:
         return timed(partial(estimator, theta, task.x_o, seed=0))

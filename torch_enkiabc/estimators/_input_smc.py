@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._random import normal_like
+from .._noise import normal_like
 from ..kalman._moments import covariance_root, moments
 from ..kalman._schedules import adaptive_temperature
 from ._filter import resample

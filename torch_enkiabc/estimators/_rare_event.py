@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, count, fraction, positive_number
-from .._random import normal_like, seeded, seeded_everywhere
+from .._noise import normal_like
+from .._random import seeded, seeded_everywhere
 from ..kalman._problems import log_normaliser, whiten
 from ._base import Estimate, LikelihoodEstimator, split_trials
 from ._ensemble import apply_summary, summarise

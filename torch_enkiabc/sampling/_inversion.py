@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .._checks import as_observation, count, fraction, positive_number
-from .._random import normal_like, seeded
+from .._noise import normal_like
+from .._random import seeded
 from ..estimators._base import split_trials
 from ..estimators._ensemble import summarise
 from ..estimators._tolerance import as_scale, bandwidth
