@@ -21,7 +21,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 
 
 @numba.njit
-def split_mix(seed: int, index: int) -> np.uint64:
+def split_mix(seed: int | np.uint64, index: int) -> np.uint64:
     """The word at `index` in the SplitMix64 stream of `seed`."""
     word = np.uint64(seed) + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

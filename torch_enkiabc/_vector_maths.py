@@ -20,7 +20,7 @@ def exp_negative(x: float) -> float:
     return value
 
 
-def _fill_normal(out: np.ndarray, seed: int) -> None:
+def _fill_normal(out: np.ndarray, seed: int | np.uint64) -> None:
     """Fill a flat array of even length with Box–Muller draws, good to single precision."""
     half = len(out) // 2
     first, second = out[:half], out[half:]

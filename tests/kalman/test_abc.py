@@ -142,7 +142,7 @@ def test_ensemble_space_gives_the_same_distribution_as_the_full_space(monkeypatc
 
 
 def test_failed_members_do_not_affect_the_steps(backend):
-    members, valid = skewed(1, 60, 2).repeat(400, 1, 1), (torch.arange(60) % 3 > 0).repeat(400, 1)
+    members, valid = skewed(1, 60, 2).repeat(1500, 1, 1), (torch.arange(60) % 3 > 0).repeat(1500, 1)
     members[~valid] = 1e12
     masked = estimate(problems_for(members, normal(2), valid=valid), settings(skip=0.2))
     dropped = estimate(problems_for(members[:, valid[0]], normal(2)), settings(skip=0.2), seed=1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from . import _fast_path
 from ._moments import cholesky_root, identity_like, largest_first, moments, triangular_factor
-from ._problems import Problems, log_normaliser, whiten  # noqa: F401
+from ._problems import Problems, log_normaliser
 
 _LOG_2PI = math.log(2 * math.pi)
 # Without noise, a summary that the others explain to this precision is a copy of them.

@@ -177,7 +177,7 @@ def _shift(
     d: int,
     count: int,
     variance: float,
-    seed: int,
+    seed: np.uint64,
 ) -> None:
     """Add (γS⁻¹ − I)(x + noise) to each member x, after `_solve`."""
     gain = fit.upper

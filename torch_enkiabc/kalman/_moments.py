@@ -17,12 +17,12 @@ MAX_SIZE_RATIO = 1e10
 class Moments(NamedTuple):
     mean: Tensor  # (n, 1, d)
     anomalies: Tensor  # (n, M, d): members less their mean, and zero where not valid
-    count: Tensor  # (n, 1, 1): valid members, at least 1
+    num_valid: Tensor  # (n, 1, 1), at least 1
 
     @property
     def dof(self) -> Tensor:
         """The covariance's divisor. A lone member has covariance zero."""
-        return (self.count - 1).clamp(min=1)
+        return (self.num_valid - 1).clamp(min=1)
 
 
 class Root(NamedTuple):

@@ -181,7 +181,7 @@ def _step_evidence(forecast: Forecast, method: str) -> Tensor:
     origin = torch.zeros_like(forecast.residuals[:, 0])
     log_density = unbiased_log_density(forecast.perturbed(), origin, forecast.valid)
     unbiased = log_density + 0.5 * d * (2 * math.pi * forecast.variance).log()
-    return unbiased.where(forecast.fit.count.flatten() > d + 3, forecast.log_evidence)
+    return unbiased.where(forecast.fit.num_valid.flatten() > d + 3, forecast.log_evidence)
 
 
 def _move(
