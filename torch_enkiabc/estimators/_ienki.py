@@ -46,7 +46,7 @@ class IEnKIABC(EnsembleEstimator):
 
     With a deterministic shifter and `method="direct"` the terms sum to
     log N(s_obs | μ̂, Ĉ + ε² diag(scale²)) for any schedule. That is computed in one step, and is
-    the fastest choice.
+    the fastest choice. It is also far less noisy when M is not well above the number of summaries.
 
     Args:
         simulator: Maps θ `(n, parameters)` to `(n, *event)`.
