@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checks import count
+from .._noise import normal_like
 from ._priors import box_uniform
-from ._task import Device, Task, constant, parameter_rows, standard_normal, synthetic_data
+from ._task import Device, Task, constant, parameter_rows, synthetic_data
 
 _THETA = [3.0, 1.0, 2.0, 0.5]
 
@@ -46,7 +47,7 @@ def g_and_k(size: int = 1000, *, seed: int = 0, device: Device = None) -> Task:
 def _simulate(theta: Any, *, size: int) -> Tensor:
     theta = parameter_rows(theta, 4)
     location, scale, skewness, kurtosis = theta[:, :, None].unbind(1)
-    z = standard_normal(theta, size)
+    z = normal_like(theta.new_empty(len(theta), size))
     tails = z.square().log1p_().mul_(kurtosis).exp_()
     return location + scale * (1 + 0.8 * (skewness / 2 * z).tanh_()) * tails * z
 

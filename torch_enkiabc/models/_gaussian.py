@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Independent, Normal
 
 from .._checks import count
-from .._random import normal_like
+from .._noise import normal_like
 from ._task import Device, Task, constant, likelihood_inputs, parameter_rows
 
 

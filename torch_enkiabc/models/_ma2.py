@@ -8,16 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checks import count
+from .._noise import normal_like
 from ._priors import InvertibleMA2
-from ._task import (
-    Device,
-    Task,
-    constant,
-    likelihood_inputs,
-    parameter_rows,
-    standard_normal,
-    synthetic_data,
-)
+from ._task import Device, Task, constant, likelihood_inputs, parameter_rows, synthetic_data
 
 _THETA = [0.6, 0.2]
 
@@ -52,7 +45,7 @@ def ma2(length: int = 50, *, seed: int = 0, device: Device = None) -> Task:
 
 def _simulate(theta: Any, *, length: int) -> Tensor:
     theta = parameter_rows(theta, 2)
-    noise = standard_normal(theta, length + 2)
+    noise = normal_like(theta.new_empty(len(theta), length + 2))
     series = torch.addcmul(noise[:, 2:], theta[:, :1], noise[:, 1:-1])
     return series.addcmul_(theta[:, 1:], noise[:, :-2])
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._checks import count
-from .._random import normal_like
+from .._noise import normal_like
 from ..simulation._state_space import StateSpaceModel
 from ._priors import box_uniform
 from ._task import Device, Task, constant, parameter_rows, synthetic_data

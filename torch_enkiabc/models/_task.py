@@ -62,11 +62,6 @@ def parameter_rows(theta: Any, size: int) -> Tensor:
     return _with_parameters(as_rows(theta), size)
 
 
-def standard_normal(theta: Tensor, size: int) -> Tensor:
-    """Noise `(n, size)` like θ, drawn in single precision, which is several times faster."""
-    return theta.new_empty(len(theta), size, dtype=torch.float32).normal_().to(theta.dtype)
-
-
 def likelihood_inputs(
     theta: Any, x_o: Any, epsilon: float, num_parameters: int, data_size: int
 ) -> tuple[Tensor, Tensor, float]:
