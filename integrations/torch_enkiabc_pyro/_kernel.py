@@ -68,7 +68,7 @@ class PseudoMarginalMH(MCMCKernel):
         self._kernel = PseudoMarginalKernel(
             likelihood,
             ModelPrior(self._flat),
-            likelihood.placeholder,
+            likelihood.data,
             initial_theta=None if self._start is None else self._flat.unconstrain(self._start),
             seed=self._seed_for_run(),
         )

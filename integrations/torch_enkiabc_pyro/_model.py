@@ -14,9 +14,10 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Independent, biject_to
+from torch.distributions import Distribution, Independent, biject_to
 
 from torch_enkiabc import LikelihoodEstimator
+from torch_enkiabc._checks import as_tensor
 from torch_enkiabc._random import seeded_everywhere
 
 from ._site import SimulatorLikelihood
@@ -203,14 +204,8 @@ class _Checker(Messenger):
             return
         if any(frame.full_size not in (None, frame.size) for frame in msg["cond_indep_stack"]):
             raise ValueError(f"Site {name!r} is in a subsampled plate. Remove subsample_size.")
-        if isinstance(_unwrap(msg)[0], SimulatorLikelihood):
-            if not msg["is_observed"]:
-                raise ValueError(f"The simulator site {name!r} has no data. Pass obs=.")
-            if (torch.as_tensor(msg["scale"]) != 1).any():
-                raise ValueError(
-                    f"The simulator site {name!r} is scaled, but a power of a noisy likelihood is "
-                    "a biased estimate. Move it out of poutine.scale."
-                )
+        if isinstance(simulated := _unwrap(msg)[0], SimulatorLikelihood):
+            _check_simulator_site(msg, simulated)
         elif not msg["is_observed"]:
             try:
                 biject_to(distribution.support)
@@ -264,6 +259,24 @@ class _Scorer(Messenger):
             raise _changing_structure()
 
 
+def _check_simulator_site(site: Any, simulated: SimulatorLikelihood) -> None:
+    label = f"The simulator site {site['name']!r}"
+    if not site["is_observed"]:
+        raise ValueError(f"{label} has no data. Pass obs=.")
+    if (torch.as_tensor(site["scale"]) != 1).any():
+        raise ValueError(
+            f"{label} is scaled, but a power of a noisy likelihood is a biased estimate. Move it "
+            "out of poutine.scale."
+        )
+    given = as_tensor(site["value"], "obs")
+    theta, observed = simulated._pair(given)
+    if theta.numel() > simulated.theta.numel() and observed.numel() > given.numel():
+        raise ValueError(
+            f"{label} would pair every theta of the batch {tuple(simulated.batch_shape)} with "
+            f"every observation. Give obs the shape {tuple(simulated.shape())}."
+        )
+
+
 def check_model(model: Any) -> Callable[..., Any]:
     if not callable(model) or isinstance(model, LikelihoodEstimator):
         raise TypeError(
@@ -276,8 +289,12 @@ def check_model(model: Any) -> Callable[..., Any]:
 @contextmanager
 def _isolated() -> Iterator[None]:
     """Validation would raise on an overflowed proposal, which must only be rejected."""
-    with torch.no_grad(), poutine.block(), pyro.validation_enabled(False):
-        yield
+    torch_validates = Distribution._validate_args  # Pyro would put its own setting there
+    try:
+        with torch.no_grad(), poutine.block(), pyro.validation_enabled(False):
+            yield
+    finally:
+        Distribution.set_default_validate_args(torch_validates)
 
 
 def _unwrap(site: Any) -> tuple[Any, Tensor]:

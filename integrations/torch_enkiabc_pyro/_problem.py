@@ -37,7 +37,7 @@ class ModelLikelihood(LikelihoodEstimator):
     """The product of all observed sites. Independent unbiased factors keep it unbiased.
 
     Ordinary observed sites belong here and not in the prior, whose draws must follow its density
-    for tempering and the evidence to be right. The data are in the model, so `x_o` is not used.
+    for tempering and the evidence to be right. The data come from the model, not from `x_o`.
     """
 
     def __init__(self, model: FlatModel) -> None:
@@ -47,9 +47,11 @@ class ModelLikelihood(LikelihoodEstimator):
         self.to(model.template.device)
 
     @property
-    def placeholder(self) -> Tensor:
-        """What to pass as `x_o`."""
-        return self._model.template.new_zeros(1)
+    def data(self) -> Tensor:
+        """The data of all simulator sites, flattened. As `x_o`, they identify a checkpoint."""
+        requests = self._model.evaluate(self._model.template[None]).requests.values()
+        parts = [request.observed[request.active].double().flatten() for request in requests]
+        return torch.cat(parts)
 
     def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
         evaluation = self._model.evaluate(theta)
@@ -71,6 +73,9 @@ class ModelLikelihood(LikelihoodEstimator):
                 for total, field in zip(totals, fields(Estimate), strict=True)
             ]
         return Estimate(*totals)
+
+    def _working_floats(self, num_members: int, data_size: int) -> int:
+        return 8 * data_size  # each site's estimator keeps its own simulations within the budget
 
     def _options(self) -> dict[str, Any]:
         return {name: estimator._options() for name, estimator in self._model.estimators.items()}

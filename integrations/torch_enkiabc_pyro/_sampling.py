@@ -84,7 +84,7 @@ def sample_model(
     run = sample_posterior(
         likelihood,
         ModelPrior(flat),
-        likelihood.placeholder,
+        likelihood.data,
         initial_theta=None if initial_values is None else flat.unconstrain(initial_values),
         names=[f"unconstrained[{index}]" for index in range(len(flat.template))],
         **options,
@@ -96,11 +96,9 @@ def sample_model(
         for name in flat.shapes
     }
     vector = torch.cat([draws.reshape(*leading, -1) for draws in samples.values()], -1)
-    requests = flat.evaluate(run.samples[0, :1]).requests.values()
     named = replace(
         run,
         samples=vector[..., flat.is_free],
         names=tuple(name for name, free in zip(flat.names, flat.is_free, strict=True) if free),
-        x_o=torch.cat([request.observed.double().flatten() for request in requests]),
     )
     return ModelRun(samples, named)

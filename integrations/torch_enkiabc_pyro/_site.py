@@ -1,5 +1,6 @@
 """A simulator as the distribution of an observed site."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
@@ -76,10 +77,17 @@ class SimulatorLikelihood(TorchDistribution):
         return constraints.independent(constraints.real, self.event_dim)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "SimulatorLikelihood":
-        if self.batch_shape != tuple(batch_shape):
-            theta = self.theta.expand(*batch_shape, -1)
-            return SimulatorLikelihood(self.estimator, theta, event_shape=self.event_shape)
-        return self
+        if self.batch_shape == tuple(batch_shape):
+            return self
+        if self.theta.shape == tuple(batch_shape) and batch_shape[-1] > 1:
+            warnings.warn(
+                f"theta has the shape of its plates, {tuple(batch_shape)}, but its last dimension "
+                "is read as the parameters. For one parameter in each group, pass "
+                "theta[..., None]. If all groups share this theta, expand it yourself.",
+                stacklevel=2,
+            )
+        theta = self.theta.expand(*batch_shape, -1)
+        return SimulatorLikelihood(self.estimator, theta, event_shape=self.event_shape)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Simulations, `(*sample_shape, *batch, *event)`."""

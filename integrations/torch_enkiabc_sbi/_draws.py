@@ -21,14 +21,17 @@ _FEWEST_STEPS = 200
 _FEWEST_PARTICLES = 250
 _MOST_STEPS_PER_DRAW = 200
 _DRAWS_PER_CHAIN = 250  # more chains are nearly free in time, but each must warm up
-_LONG_CHAIN = 1000
+_LONG_CHAIN = 800
+_NUM_CHANCES = 2
+_DISAGREEMENT = 1.1  # R-hat
+_HIGH_NOISE = 2.0
 
 
 @dataclass(frozen=True)
 class Settings:
     """The options of `PseudoMarginalPosterior.sample`. None means automatic."""
 
-    method: str = "mcmc"
+    method: str = "auto"
     num_chains: int | None = None
     warmup_steps: int | None = None
     thin: int | None = None
@@ -39,7 +42,7 @@ class Settings:
         method = given.get("method", self.method)
         if isinstance(method, str) and method.startswith(("slice", "hmc", "nuts")):
             GUARD.refuse(f"The method {method!r}")
-        choice(method, "method", ("mcmc", "smc"))
+        choice(method, "method", ("auto", "mcmc", "smc"))
         for name, least in {"num_chains": 1, "warmup_steps": 0, "thin": 1}.items():
             if name in given:
                 given[name] = count(given[name], name, least)
@@ -61,16 +64,21 @@ def run_chains(sampler: Sampler, num_draws: int, thin: int | None) -> list[Poste
     wanted = max(num_draws, _FEWEST_EFFECTIVE)
     length = max(_FEWEST_STEPS, math.ceil(wanted / num_chains))
     longest = _MOST_STEPS_PER_DRAW * wanted // num_chains
-    last_ess = 0.0
+    last_ess, chances = 0.0, _NUM_CHANCES
     while True:
         runs = sampler.run(length)
         # The worst of many noisy estimates would keep a whole batch running for one observation.
         ess = float(torch.stack([run.ess.min() for run in runs]).nan_to_num(0.0).quantile(0.1))
         # Chains that are stuck, or in separate modes, gain nothing from more steps.
         has_stalled = length >= _LONG_CHAIN and ess <= min(1.5 * last_ess, 4 * num_chains)
-        if ess >= wanted or length >= longest or has_stalled:
+        if length >= longest or has_stalled:
             return runs
-        growth = min(max(1.1 * wanted / max(ess, 1.0), 1.2), 4.0)
+        if ess < wanted:
+            growth = min(max(1.1 * wanted / max(ess, 1.0), 1.2), 4.0)
+        elif chances and any(run.problems for run in runs):
+            growth, chances = 2.0, chances - 1  # one long stay can spoil a short chain
+        else:
+            return runs
         length, last_ess = min(math.ceil(length * growth), longest), ess
 
 
@@ -89,6 +97,11 @@ def run_populations(
         PopulationSampler(Target(estimator, prior, x[None]), shape, None, progress).run(shape[1])[0]
         for x in observations.double()
     ]
+
+
+def lie_in_separate_modes(run: PosteriorRun) -> bool:
+    """Whether long chains disagree, and the estimator's noise is not to blame."""
+    return bool(run.r_hat.max() > _DISAGREEMENT) and run.log_likelihood_sd < _HIGH_NOISE
 
 
 def thin_evenly(run: PosteriorRun, num_draws: int) -> Tensor:

@@ -160,7 +160,8 @@ class PseudoMarginalInference(PicklesClosures):
         Args:
             density_estimator: What `train` returned, or another `LikelihoodEstimator`.
             prior: In place of the one given at the start.
-            sample_with: `"mcmc"` (also for `"direct"`) or `"smc"`. `"importance"` gives sbi's
+            sample_with: `"mcmc"` and `"direct"` give the posterior's `"auto"` method, and `"smc"`
+                its SMC. `"importance"` gives sbi's
                 `ImportanceSamplingPosterior`, whose `sample` returns draws and log weights.
                 `"vi"` and `"rejection"` are refused.
             mcmc_method: Refused: none of sbi's MCMC methods is right with a noisy likelihood.
@@ -179,7 +180,7 @@ class PseudoMarginalInference(PicklesClosures):
         if sample_with in ("vi", "rejection"):
             GUARD.refuse(f"sample_with={sample_with!r}")
         choice(sample_with, "sample_with", ("mcmc", "smc", "importance", "direct"))
-        settings = Settings("smc" if sample_with == "smc" else "mcmc")
+        settings = Settings("smc" if sample_with == "smc" else "auto")
         settings = settings.updated(method=mcmc_method, num_chains=_chains_of(mcmc_parameters))
         settings = settings.updated(num_chains=num_chains, warmup_steps=warmup_steps, thin=thin)
 

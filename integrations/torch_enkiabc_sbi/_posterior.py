@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -14,7 +15,14 @@ from torch_enkiabc._random import seeded
 from torch_enkiabc.sampling._sampler import Sampler
 
 from . import _files
-from ._draws import Settings, run_chains, run_populations, thin_evenly, warn_of_problems
+from ._draws import (
+    Settings,
+    lie_in_separate_modes,
+    run_chains,
+    run_populations,
+    thin_evenly,
+    warn_of_problems,
+)
 from ._mode import find_mode
 from ._pickling import PicklesClosures
 from ._potential import SimulatorPotential
@@ -28,7 +36,8 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
     Args:
         estimator: Any `LikelihoodEstimator`.
         prior: Anything that `sample_posterior` takes as a prior.
-        method: `"mcmc"`, or `"smc"` for a posterior with separate modes.
+        method: `"mcmc"`, `"smc"`, or `"auto"`: chains, replaced by SMC where they end in separate
+            modes, which only SMC can weigh. With `thin` set, `"auto"` keeps the chains.
         num_chains: Chains or populations. By default 4, and up to 32 chains for many draws.
         warmup_steps: For each chain, as in `sample_posterior`.
         thin: Steps or particles for each draw. By default the chains run until their effective
@@ -56,7 +65,7 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         estimator: LikelihoodEstimator,
         prior: Any,
         *,
-        method: str = "mcmc",
+        method: str = "auto",
         num_chains: int | None = None,
         warmup_steps: int | None = None,
         thin: int | None = None,
@@ -220,7 +229,18 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
             and find_starts(self._simulations, *problem, num_chains),
             progress=progress,
         )
-        return run_chains(sampler, num_draws, settings.thin)
+        runs = run_chains(sampler, num_draws, settings.thin)
+        if settings.method == "mcmc" or settings.thin is not None:
+            return runs
+        for index, run in enumerate(runs):
+            if lie_in_separate_modes(run):
+                (again,) = self._run(run.x_o[None], num_draws, Settings("smc"), progress)
+                runs[index] = replace(
+                    again,
+                    num_simulations=again.num_simulations + run.num_simulations,
+                    seconds=again.seconds + run.seconds,
+                )
+        return runs
 
     def _calculate_map(  # type: ignore[override]
         self,

@@ -41,11 +41,22 @@ def find_starts(
     nearest = torch.stack([_nearest(x, own, getattr(estimator, "summary", None)) for own in trials])
     candidates = theta.to(observations.device)[nearest]
     data = observations[:, None].expand(-1, _NUM_CANDIDATES, *observations.shape[1:])
-    weights = estimator.estimate(candidates, data, paired=True).log_likelihood.softmax(1)
-    if not (1 / weights.square().sum(1) >= _FEWEST_EFFECTIVE).all():
+    fit = estimator.estimate(candidates, data, paired=True).log_likelihood
+    if not (1 / fit.softmax(1).square().sum(1) >= _FEWEST_EFFECTIVE).all():
         return None
-    chosen = weights.multinomial(num_chains, replacement=num_chains > _FEWEST_EFFECTIVE)
-    return candidates.take_along_dim(chosen[..., None], 1)
+    return _far_apart(candidates, fit, num_chains)
+
+
+def _far_apart(candidates: Tensor, fit: Tensor, num_chains: int) -> Tensor:
+    """The best, and then each farthest from those before: chains in one mode would hide others."""
+    points = candidates / candidates.std(1, keepdim=True).clamp(min=1e-30)
+    chosen = [fit.argmax(1, keepdim=True)]
+    distance = torch.full_like(fit, torch.inf).where(fit.isfinite(), -1.0)
+    for _ in range(num_chains - 1):
+        last = points.take_along_dim(chosen[-1][..., None], 1)
+        distance = distance.minimum((points - last).square().sum(-1))
+        chosen.append(distance.argmax(1, keepdim=True))
+    return candidates.take_along_dim(torch.cat(chosen, 1)[..., None], 1)
 
 
 def _nearest(x: Tensor, trials: Tensor, summary: Any) -> Tensor:

@@ -225,6 +225,14 @@ def test_a_summary_without_noise_is_reported_but_a_constant_is_not():
     assert float(tuning.theta) == pytest.approx(1, abs=0.03)
 
 
+def test_a_series_of_small_counts_is_reported():
+    def arrivals(theta):
+        return torch.poisson(theta.expand(-1, 8)).cumsum(1)
+
+    with pytest.warns(UserWarning, match="one count or none"):
+        tune(arrivals, Uniform(0.0, 2.0), [1, 1, 2, 4, 4, 5, 5, 6], theta=[0.8], seed=0)
+
+
 def test_hopeless_noise_is_reported():
     with warnings.catch_warnings(action="ignore"):
         tuning = tune(precise, WIDE, [1.0], theta=[0.0], seed=0)

@@ -43,26 +43,30 @@ class Choice(NamedTuple):
     reason: str
 
 
+def is_series(members: Tensor) -> bool:
+    """Whether summaries `(n, *event)` have the shape of one."""
+    return members.ndim <= 3 and members.shape[1] >= _SHORTEST_SERIES
+
+
 def list_candidates(
     pilot: Pilot, members: Tensor, success_rate: float, epsilon: float, scale: Tensor
 ) -> dict[str, Candidate]:
     """The estimators that suit summaries like `members`, `(n, *event)`."""
     shared: dict[str, Any] = {"epsilon": epsilon, "scale": scale, "summary": pilot.summary}
     size = members[0].numel()
-    is_series = members.ndim <= 3 and members.shape[1] >= _SHORTEST_SERIES
 
     def allow_for_failures(num_members: int) -> int:
         return min(MOST_MEMBERS, _round_up(num_members / success_rate))
 
     candidates = {}
-    if size <= _MOST_GAUSSIAN_SUMMARIES or not is_series:
+    if size <= _MOST_GAUSSIAN_SUMMARIES or not is_series(members):
         # Estimated moments change the posterior's precision by up to (d + 1) / M.
         candidates[_GAUSSIAN] = Candidate(
             partial(IEnKIABC, pilot.simulator, shifter="square_root", **shared),
             allow_for_failures(10 * (size + 4)),
             "IEnKIABC(shifter='square_root')",
         )
-    if is_series:
+    if is_series(members):
         is_signed = (members < 0).any() or any((trial < 0).any() for trial in pilot.observed)
         transforms = [None] if is_signed else [None, "log1p"]
         for order, stationary, transform in product([1, 2], [True, False], transforms):

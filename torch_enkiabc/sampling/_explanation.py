@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from ._estimator_choice import HIGHEST_SD, Choice
@@ -45,8 +46,23 @@ def _list(values: Tensor) -> str:
     return ", ".join(f"{value:.3g}" for value in values.tolist())
 
 
+def moves_in_small_steps(trials: list[Tensor], step: Tensor) -> bool:
+    """Whether a third of a series' changes are of at most one step of its grid."""
+    changes = torch.stack(trials).diff(dim=1).abs()
+    step = step.reshape(trials[0].shape)[1:]
+    moving = (changes > 0).flatten(0, 1).any(0)  # a constant variable does no harm
+    counted = changes.isfinite() & moving
+    small = counted & (changes < 1.5 * step)
+    return bool(3 * small.sum() > counted.sum())
+
+
 def find_problems(
-    width: KernelWidth, event: Sequence[int], size: int, sd: float, check: ObservationCheck | None
+    width: KernelWidth,
+    event: Sequence[int],
+    size: int,
+    sd: float,
+    check: ObservationCheck | None,
+    has_small_steps: bool,
 ) -> dict[str, type[Warning]]:
     """Each warning's text and category."""
     problems: dict[str, type[Warning]] = {}
@@ -60,6 +76,12 @@ def find_problems(
             f"There is no noise at theta in {', '.join(names[:_MAX_LISTED])}{more}, so the kernel "
             f"({SHARE_OF_PRIOR_SPREAD:.0%} of the spread under the prior) may set the posterior's "
             "width. If the data have measurement error, add it to the simulator."
+        ] = UserWarning
+    if has_small_steps:
+        problems[
+            "The series often changes by one count or none, which no Gaussian forecast fits well. "
+            "The posterior may be shifted or too narrow. If the model can be written as a "
+            "StateSpaceModel, check it with a ParticleFilter."
         ] = UserWarning
     if sd > HIGHEST_SD:
         problems[

@@ -1,0 +1,60 @@
+"""The paper's scripts run at a tiny size, and their tables hold what theory says they must."""
+
+import csv
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+SCRIPTS = Path(__file__).parents[2] / "examples" / "paper"
+
+
+@pytest.fixture
+def run_script(tmp_path, monkeypatch, capsys):
+    """Runs a script, and returns the rows of its tables: for each label, its cells in each."""
+    monkeypatch.syspath_prepend(SCRIPTS)
+
+    def run(name, arguments, figures):
+        monkeypatch.setattr(sys, "argv", [name, *arguments.split(), "--output", str(tmp_path)])
+        runpy.run_path(str(SCRIPTS / name), run_name="__main__")
+        assert sorted(path.stem for path in tmp_path.glob("*.png")) == figures
+        rows = {}
+        for line in capsys.readouterr().out.splitlines():
+            if line.startswith("|"):
+                label, *cells = (cell.strip() for cell in line.split("|")[1:-1])
+                rows.setdefault(label, []).append(cells)
+        return rows
+
+    return run
+
+
+def test_gaussian_errors(run_script, tmp_path):
+    figures = ["paper_gaussian", "paper_gaussian_appendix"]
+    rows = run_script("gaussian_errors.py", "--repeats 5", figures)
+    assert float(rows["ABC"][0][-1]) > 100 * float(rows["SL"][0][-1])
+    assert len({*rows["rIEnKI-ABC"][1], *rows["aIEnKI-ABC"][0]}) == 1  # whatever T is
+    with (tmp_path / "gaussian_errors.csv").open() as file:
+        assert all(abs(float(row["bias"])) <= float(row["rmse"]) for row in csv.DictReader(file))
+
+
+def test_lotka_volterra_noise(run_script):
+    rows = run_script("lotka_volterra_noise.py", "--repeats 2", ["paper_lotka_volterra"])
+    means = {name: float(rows[name][1][1]) for name in ("PF", "sEnKF", "ABC")}  # at ε = 10
+    assert means["PF"] == pytest.approx(-136.2, abs=4)
+    assert means["sEnKF"] == pytest.approx(-136.2, abs=2)
+    assert means["ABC"] < -150
+
+
+def test_lotka_volterra_mcmc(run_script):
+    arguments = "--steps 16 --warmup 1 --chains 2"
+    rows = run_script("lotka_volterra_mcmc.py", arguments, ["paper_posteriors"])
+    assert [cells[0] for cells in rows["ABC"]] == ["<50", "<50"]
+    for cells in rows["sEnKF"]:
+        assert float(cells[4].split()[0]) == pytest.approx(0.98, abs=0.15)
+
+
+def test_synthetic_stability(run_script):
+    rows = run_script("synthetic_stability.py", "--repeats 4 --cap 20000", ["paper_synthetic"])
+    assert float(rows["SL"][0][-1]) == pytest.approx(float(rows["rIEnKI-ABC"][0][-1]), abs=0.5)
+    assert set(rows["Cholesky"][0]) == {"0%"}
