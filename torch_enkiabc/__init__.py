@@ -1,44 +1,55 @@
 """Bayesian inference for stochastic simulators by ensemble Kalman inversion."""
 
-from importlib import import_module
-from typing import Any
+from ._version import __version__
+from .estimators._abc import ABC
+from .estimators._base import Estimate, LikelihoodEstimator
+from .estimators._comparison import Comparison, compare_estimators
+from .estimators._ienki import IEnKIABC, Trajectory
+from .estimators._kalman_filter import EnsembleKalmanFilter
+from .estimators._local import LocalKalmanABC
+from .estimators._particle_filter import ParticleFilter
+from .estimators._rare_event import RareEventABC
+from .estimators._synthetic import SyntheticLikelihood
+from .kalman import Inversion, ienki
+from .sampling._advice import ConvergenceWarning
+from .sampling._inversion import ParameterInversion, invert_parameters
+from .sampling._kernel import PseudoMarginalKernel
+from .sampling._observation_check import ObservationCheck, ObservationWarning, check_observation
+from .sampling._posterior import sample_posterior
+from .sampling._run import PosteriorRun
+from .sampling._tuning import Tuning, tune
+from .simulation._network import ReactionNetwork
+from .simulation._simulator import Simulator
+from .simulation._state_space import StateSpaceModel
 
-from ._version import __version__ as __version__
-
-_HOMES = {
-    "Estimate": "estimators._base",
-    "LikelihoodEstimator": "estimators._base",
-    "IEnKIABC": "estimators._ienki",
-    "ABC": "estimators._abc",
-    "SyntheticLikelihood": "estimators._synthetic",
-    "RareEventABC": "estimators._rare_event",
-    "LocalKalmanABC": "estimators._local",
-    "ParticleFilter": "estimators._particle_filter",
-    "EnsembleKalmanFilter": "estimators._kalman_filter",
-    "compare_estimators": "estimators._comparison",
-    "Simulator": "simulation._simulator",
-    "ReactionNetwork": "simulation._network",
-    "StateSpaceModel": "simulation._state_space",
-    "ienki": "kalman",
-    "sample_posterior": "sampling._posterior",
-    "PseudoMarginalKernel": "sampling._kernel",
-    "PosteriorRun": "sampling._run",
-    "ConvergenceWarning": "sampling._advice",
-    "tune": "sampling._tuning",
-    "check_observation": "sampling._observation_check",
-    "Tuning": "sampling._tuning",
-    "Comparison": "estimators._comparison",
-    "ParameterInversion": "sampling._inversion",
-    "ObservationCheck": "sampling._observation_check",
-    "ObservationWarning": "sampling._observation_check",
-    "Inversion": "kalman",
-    "Trajectory": "estimators._ienki",
-    "invert_parameters": "sampling._inversion",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+__all__ = [
+    "ABC",
+    "Comparison",
+    "ConvergenceWarning",
+    "EnsembleKalmanFilter",
+    "Estimate",
+    "IEnKIABC",
+    "Inversion",
+    "LikelihoodEstimator",
+    "LocalKalmanABC",
+    "ObservationCheck",
+    "ObservationWarning",
+    "ParameterInversion",
+    "ParticleFilter",
+    "PosteriorRun",
+    "PseudoMarginalKernel",
+    "RareEventABC",
+    "ReactionNetwork",
+    "Simulator",
+    "StateSpaceModel",
+    "SyntheticLikelihood",
+    "Trajectory",
+    "Tuning",
+    "__version__",
+    "check_observation",
+    "compare_estimators",
+    "ienki",
+    "invert_parameters",
+    "sample_posterior",
+    "tune",
+]

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
-from torch import Tensor
 
 _CPU = torch.device("cpu")
 
@@ -93,8 +92,3 @@ def seeded_everywhere(seed: int | None, device: torch.device = _CPU) -> Iterator
     with restoring_generators(device):
         reseed(seed, device)
         yield
-
-
-def normal_like(template: Tensor) -> Tensor:
-    """Standard normal noise. Single precision is ample for noise, and several times faster."""
-    return torch.randn_like(template, dtype=torch.float32).to(template.dtype)

@@ -1,0 +1,1 @@
+"""Likelihood estimators, one a module. Import them from ``torch_enkiabc``."""

@@ -1,0 +1,1 @@
+"""The samplers, their set-up and their results. Import them from ``torch_enkiabc``."""

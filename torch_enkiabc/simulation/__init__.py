@@ -1,0 +1,1 @@
+"""Calling simulators, and reaction networks. Import them from ``torch_enkiabc``."""
