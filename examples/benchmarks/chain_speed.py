@@ -3,7 +3,8 @@
     python -m venv output/elfi && output/elfi/bin/pip install elfi
     python examples/benchmarks/chain_speed.py output/elfi/bin/python
 
-Both sides get one thread and take turns. Each figure is the median over the turns.
+On MA(2) both sides get one thread and take turns.
+Each figure is the median over the turns.
 """
 
 import argparse
@@ -21,18 +22,19 @@ from torch_enkiabc import ConvergenceWarning, IEnKIABC, sample_posterior
 from torch_enkiabc.models import Task, lotka_volterra, ma2
 
 MA2_ENSEMBLE = 500
-CHAIN_COUNTS = (1, 4, 16, 64)
+# The first is `sample_posterior`'s default. ELFI and the paper use the random walk.
+SAMPLERS = [("mixture", 4), ("random_walk", 1), ("random_walk", 4), ("random_walk", 16)]
 
 
 def clock(device: str) -> float:
-    """CPU time, which other load hardly changes; on a device, the wall time of finished work."""
-    if device == "cpu":
-        return time.process_time()
-    torch.accelerator.synchronize()
+    """The wall time of finished work."""
+    torch.get_device_module(device).synchronize()
     return time.perf_counter()
 
 
-def time_chains(estimator: IEnKIABC, task: Task, chains: int, steps: int, device: str) -> float:
+def time_chains(
+    estimator: IEnKIABC, task: Task, proposal: str, chains: int, steps: int, device: str
+) -> float:
     """Seconds for the whole call: a fifth of the steps adapt, and the diagnostics are included."""
     start = clock(device)
     sample_posterior(
@@ -43,7 +45,7 @@ def time_chains(estimator: IEnKIABC, task: Task, chains: int, steps: int, device
         warmup_steps=steps // 5,
         num_samples=steps - steps // 5,
         initial_theta=task.theta_true,
-        proposal="random_walk",
+        proposal=proposal,
         seed=0,
         progress=False,
     )
@@ -63,24 +65,24 @@ def compare_on_ma2(python: str | None, steps: int, turns: int, device: str) -> N
     estimator = IEnKIABC(
         task.simulator, epsilon=0.001, num_simulations=MA2_ENSEMBLE, shifter="square_root"
     )
-    time_chains(estimator, task, 4, 20, device)  # imports and compilation
-    peer, ours = [], {chains: [] for chains in CHAIN_COUNTS}
+    time_chains(estimator, task, *SAMPLERS[0], 20, device)  # imports and compilation
+    peer, ours = [], {sampler: [] for sampler in SAMPLERS}
     for _ in range(turns):
         if python:
             peer.append(elfi_steps_a_second(python, task, steps))
-        for chains, rates in ours.items():
-            length = min(steps, max(20, 16 * steps // chains))
-            rates.append(chains * length / time_chains(estimator, task, chains, length, device))
+        for (proposal, chains), rates in ours.items():
+            seconds = time_chains(estimator, task, proposal, chains, steps, device)
+            rates.append(chains * steps / seconds)
 
     print(f"MA(2), M = {MA2_ENSEMBLE}, d = 50, closed form: steps a second, all chains counted")
     if peer:
-        print(f"  ELFI's BSL {median(peer):8,.0f}")
-    for chains, rates in ours.items():
+        print(f"  ELFI's BSL {median(peer):19,.0f}")
+    for (proposal, chains), rates in ours.items():
         ratio = f"  {median(rates) / median(peer):4.1f}× ELFI" if peer else ""
-        print(f"  {chains:3} chains {median(rates):8,.0f}{ratio}")
+        print(f"  {proposal:11} {chains:2} chains {median(rates):8,.0f}{ratio}")
 
 
-def split_lotka_volterra(steps: int, turns: int, device: str) -> None:
+def split_lotka_volterra(steps: int, turns: int, num_cores: int, device: str) -> None:
     task, simulating = lotka_volterra(device=device), 0.0
 
     def timed_simulator(theta: torch.Tensor) -> torch.Tensor:
@@ -90,18 +92,19 @@ def split_lotka_volterra(steps: int, turns: int, device: str) -> None:
         simulating += clock(device) - start
         return paths
 
-    print("Lotka–Volterra, M = 100, T = 100, stochastic shifter, skipping at 0.01")
-    for epsilon in (10.0, 0.1):
-        estimator = IEnKIABC(timed_simulator, epsilon=epsilon)
-        time_chains(estimator, task, 4, 20, device)
-        for chains in CHAIN_COUNTS[:3]:
-            length, totals, shares = max(20, min(steps, 2 * steps // chains)), [], []
+    print("Lotka–Volterra, ε = 0.1, M = 100, T = 100, stochastic shifter, skipping at 0.01")
+    estimator = IEnKIABC(timed_simulator, epsilon=0.1)
+    for threads in sorted({1, num_cores}):
+        torch.set_num_threads(threads)
+        time_chains(estimator, task, *SAMPLERS[0], 20, device)
+        for proposal, chains in SAMPLERS:
+            length, totals, shares = min(steps, 4 * steps // chains), [], []
             for _ in range(turns):
                 simulating = 0.0
-                totals.append(time_chains(estimator, task, chains, length, device))
+                totals.append(time_chains(estimator, task, proposal, chains, length, device))
                 shares.append(1 - simulating / totals[-1])
             print(
-                f"  ε = {epsilon:4}, {chains:2} chains: "
+                f"  {threads} thread(s), {proposal:11} {chains:2} chains: "
                 f"{1000 * median(totals) / (chains * length):5.2f} ms a step, "
                 f"{median(shares):4.0%} of it outside simulation"
             )
@@ -112,14 +115,15 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("peer_python", nargs="?", help="a Python with ELFI; without it, ours alone")
-    parser.add_argument("--steps", type=int, default=300, help="of a single chain")
+    parser.add_argument("--steps", type=int, default=1000, help="of a single chain")
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
+    num_cores = torch.get_num_threads()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ConvergenceWarning)  # these chains are short on purpose
     compare_on_ma2(options.peer_python, options.steps, options.turns, options.device)
-    split_lotka_volterra(options.steps, options.turns, options.device)
+    split_lotka_volterra(options.steps, options.turns, num_cores, options.device)
 
 
 if __name__ == "__main__":

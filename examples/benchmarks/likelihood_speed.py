@@ -56,7 +56,10 @@ def take_turns(contenders, num_turns, num_calls):
     seconds, results = [[] for _ in contenders], [None] * len(contenders)
     for _ in range(num_turns):
         for index, contender in enumerate(contenders):
-            contender()  # warms caches, and lets the previous contender's threads go idle
+            # The previous contender's threads spin for a while, and would take this one's cores.
+            warm_until = time.perf_counter() + 0.3
+            while time.perf_counter() < warm_until:
+                contender()
             start = time.perf_counter()
             for _ in range(num_calls):
                 results[index] = contender()
@@ -105,16 +108,6 @@ def stochastic_shifter(device, num_turns):
     )
 
 
-def beyond_simulation(device, num_turns):
-    task = lotka_volterra(device=device)
-    estimator, theta = IEnKIABC(task.simulator, epsilon=EPSILON), task.theta_true.expand(4, -1)
-    rows = theta.repeat_interleave(100, 0)
-    contenders = [lambda: estimator(theta, task.x_o).cpu(), lambda: task.simulator(rows).cpu()]
-    (whole, simulation), _ = take_turns(contenders, 3 * num_turns, num_calls=20)
-    print("4 Lotka–Volterra likelihoods with the paper's settings")
-    print(f"  {1e3 * whole:.2f} ms, of which {1e3 * (whole - simulation):.2f} ms is not simulation")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", default="cpu")
@@ -122,7 +115,7 @@ def main():
     arguments = parser.parse_args()
     torch.manual_seed(0)
     print(f"{arguments.device}, {torch.get_num_threads()} threads")
-    for benchmark in (closed_form, stochastic_shifter, beyond_simulation):
+    for benchmark in (closed_form, stochastic_shifter):
         benchmark(arguments.device, arguments.turns)
 
 

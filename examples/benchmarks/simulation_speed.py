@@ -98,7 +98,6 @@ def time_rebop(server, num_paths):
 def time_network(task, num_threads, num_paths):
     torch.set_num_threads(num_threads)
     theta = task.theta_true.expand(num_paths, -1)
-    torch.ones(2**17).exp()  # leaves torch's own threads awake, as they are during a chain
     start = time.perf_counter()
     paths = task.simulator(theta).cpu()
     return time.perf_counter() - start, paths[:, 1, 0].mean().item()
@@ -110,6 +109,10 @@ def report(timers, num_paths, turns):
     results = {name: [] for name in timers}
     for _ in range(turns):
         for name, timer in timers.items():
+            # Idle threads take milliseconds to reach a core. In a chain they are never idle.
+            warm_until = time.perf_counter() + 0.1
+            while time.perf_counter() < warm_until:
+                timer(100)
             results[name].append(timer(num_paths))
     seconds = {name: statistics.median(run[0] for run in runs) for name, runs in results.items()}
     rivals = [name for name in timers if not name.startswith("ReactionNetwork")]

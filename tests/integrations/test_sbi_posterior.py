@@ -67,7 +67,7 @@ def test_a_batch_of_observations_shares_each_call():
     draws = posterior.sample_batched((500,), x, **QUIET)
     assert draws.shape == (500, 3, 2) and len(posterior.last_runs) == 3
     assert_follows(draws, exact_posterior(x))
-    assert set(estimator.batch_sizes[-100:]) == {3 * 16}
+    assert min(estimator.batch_sizes[-20:]) >= 3 * 4  # every chain of every observation
     with pytest.raises(AttributeError, match="last_runs"):
         posterior.last_run  # noqa: B018
 

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from torch_enkiabc import Simulator
+from torch_enkiabc import IEnKIABC, LocalKalmanABC, Simulator, _threads
 from torch_enkiabc.models import lotka_volterra
-from torch_enkiabc.simulation import _gillespie_cpu, _threads
+from torch_enkiabc.simulation import _gillespie_cpu
 
 TASK = lotka_volterra()
 THETA = TASK.theta_true.expand(150, 3)
@@ -53,6 +53,27 @@ def test_threads_really_run_together(three_threads):
     callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(lambda _: arrivals.append(barrier.wait(20)))
     _threads.run_in_threads(ctypes.cast(callback, ctypes.c_void_p).value, None, 2)
     assert sorted(arrivals) == [0, 1]
+
+
+def test_shared_rows_are_each_done_once_and_errors_reach_the_caller(three_threads):
+    done = []
+    _threads.share_rows(lambda rows: done.extend(range(50)[rows]), 50, 4)
+    assert sorted(done) == list(range(50))
+
+    def interrupt(rows):
+        if rows.start == 8:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        _threads.share_rows(interrupt, 50, 4)
+
+
+@pytest.mark.parametrize("kind", [IEnKIABC, LocalKalmanABC])
+def test_estimates_do_not_depend_on_the_thread_count(kind, three_threads):
+    estimator = kind(TASK.simulator, epsilon=1.0)
+    threaded = estimator(THETA[:12], TASK.x_o, seed=0)
+    torch.set_num_threads(1)
+    torch.testing.assert_close(estimator(THETA[:12], TASK.x_o, seed=0), threaded)
 
 
 def test_callers_in_several_threads_do_not_mix(three_threads, monkeypatch):

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import Any
 
 import torch
@@ -160,7 +161,18 @@ class LikelihoodEstimator(nn.Module, ABC):
             f"One estimate from {num_members:,} simulations of {data_size:,} values",
             "Lower num_simulations, or have the simulator return fewer values.",
         )
+        _keep_heap_between_chunks()
         return max(1, (_CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET) // num_bytes)
+
+
+@cache
+def _keep_heap_between_chunks() -> None:
+    """Free one untouched block, to the size of which glibc adapts the heap that it holds on to.
+
+    Otherwise each chunk's memory returns to the system, and faulting it in again takes half the
+    time of a cheap simulator's estimate.
+    """
+    torch.empty(_CPU_BUDGET, dtype=torch.uint8, device="cpu")
 
 
 def zero_for_undefined(log_likelihood: Tensor) -> Tensor:

@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._random import derive_seed, draw_seed
+from .._threads import share_rows
 from ._problems import Problems
 
 # Beyond this many summaries, torch's BLAS is as fast.
 _MAX_SUMMARIES = 128
 # Multiply-adds for which waking a thread pays, and after which Ctrl-C is heard.
-_WORK_PER_BLOCK = 2**24
+_WORK_PER_BLOCK = 2**22
 
 
 def applies(members: Tensor) -> bool:
@@ -65,15 +64,5 @@ def _run(
     valid[:] = True if problems.valid is None else problems.valid.numpy()
     members, observed = problems.members.contiguous().numpy(), problems.observed.numpy().copy()
     size = max(1, _WORK_PER_BLOCK // (num_products * num_members * max(d, 16) ** 2))
-    starts = range(0, n, size)
-
-    def run_block(start: int) -> None:
-        arrays = members, observed, noise_sd, valid, results
-        kernel(start, [array[start : start + size] for array in arrays])
-
-    if len(starts) < 2 or torch.get_num_threads() == 1:
-        for start in starts:
-            run_block(start)
-    else:
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            list(pool.map(run_block, starts))
+    arrays = members, observed, noise_sd, valid, results
+    share_rows(lambda rows: kernel(rows.start, [array[rows] for array in arrays]), n, size)

@@ -170,6 +170,7 @@ class PseudoMarginalKernel(BatchedKernel):
             from torch's global generator.
 
     Example:
+        >>> import torch
         >>> from pyro.infer import MCMC
         >>> from torch_enkiabc import IEnKIABC
         >>> estimator = IEnKIABC(lambda theta: theta + torch.randn_like(theta), epsilon=0.1)

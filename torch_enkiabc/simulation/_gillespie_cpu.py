@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._compile import split_mix
 from .._random import draw_seed
+from .._threads import run_in_threads
 from ._event_loop import (
     EVENTS_LEFT,
     EXPONENTIAL,
@@ -29,7 +30,6 @@ from ._event_loop import (
 )
 from ._lanes import NUM_LANES
 from ._reactions import Reactions
-from ._threads import run_in_threads
 
 # A thread takes no more rows after this many hazards, so that Python soon hears a Ctrl-C.
 _HAZARDS_PER_CALL = 2.0**29

@@ -37,9 +37,7 @@ def _complete_lines(path: Path) -> bytes:
 def read_rows(path: Path) -> list[Row]:
     header, *lines = list(csv.reader(_complete_lines(path).decode().splitlines())) or [COLUMNS]
     if header != COLUMNS:
-        raise ValueError(
-            f"{path} is not this benchmark's results file. Choose another --output."
-        )
+        raise ValueError(f"{path} is not this benchmark's results file. Choose another --output.")
     return [
         Row(*(column.type(value) for column, value in zip(fields(Row), line, strict=True)))
         for line in lines

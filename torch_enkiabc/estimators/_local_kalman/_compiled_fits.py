@@ -9,10 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from ..._compile import compiled
+from ..._threads import share_rows
 from ._neighbours import COVER, REACH, Sites, Transitions
 from ._regression import CURVATURE_RIDGE, LINEAR_RIDGE, RANK_TOLERANCE, num_quadratic_terms
 
 Array = np.ndarray
+_PAIRS_PER_BLOCK = 2**15  # enough work to pay for waking a thread
 # Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
@@ -35,8 +37,12 @@ def fit_in_numba(
         (),
     ]
     outputs = [sites.centre.new_zeros((*batch, *shape)) for shape in shapes]
-    arrays = (each.contiguous().numpy() for each in (*transitions, *sites, *outputs))
-    _fit(num_neighbours, num_terms, *arrays)
+    arrays = [each.contiguous().numpy() for each in (*transitions, *sites, *outputs)]
+    share_rows(
+        lambda pools: _fit(num_neighbours, num_terms, *(each[pools] for each in arrays)),
+        batch[0],
+        max(1, _PAIRS_PER_BLOCK // (batch[1] * transitions.table.shape[2])),
+    )
     return outputs
 
 

@@ -103,8 +103,10 @@ def _regimes(
     A variable's lowest or highest value is absorbing if paths reach it and none leaves it.
     """
     there = members[:, None] == extremes[..., None, None]  # (n, 2, variables, time, M)
-    leaves = (there[..., :-1, :] & ~there[..., 1:, :]).any((3, 4))
-    absorbing = ~leaves & (there[..., -1, :].sum(-1) >= _MIN_ABSORBED) & ~there.all((3, 4))
+    marks = there.byte()  # torch reduces bytes many times faster than booleans
+    absorbing = (there[..., -1, :].sum(-1) >= _MIN_ABSORBED) & (marks.amin((3, 4)) == 0)
+    if marks.shape[3] > 1:
+        absorbing &= (marks[..., :-1, :] > marks[..., 1:, :]).byte().amax((3, 4)) == 0
     if not absorbing.any():
         none = torch.zeros_like(members[:, 0], dtype=torch.int64)
         return none, none[..., 0]

@@ -1,4 +1,4 @@
-"""Run a C function on as many threads as torch uses.
+"""Run compiled code on as many threads as torch uses.
 
 After each parallel operation, torch's OpenMP threads spin for milliseconds, and threads of our own
 would have to fight them for the cores. So they do the work themselves where that is safe. Numba's
@@ -26,13 +26,33 @@ _FORKED_WITHOUT_EXEC = 0x40  # Linux's process flag PF_FORKNOEXEC
 def run_in_threads(function: int, argument: Any, num_threads: int) -> None:
     """Call `void function(void *argument)` on up to `num_threads` threads, this one included.
 
-    `argument` is a ctypes array. An interrupt can leave threads running, so it must keep alive
+    `argument` is a ctypes object. An interrupt can leave threads running, so it must keep alive
     whatever it points to.
     """
     if num_threads == 1:
         _Function(function)(argument)
     else:
         _launcher(os.getpid())(function, argument, num_threads)
+
+
+def share_rows(work: Callable[[slice], None], num_rows: int, block_size: int) -> None:
+    """Call `work` on each block of rows. The calls overlap as far as they release the GIL."""
+    starts = range(0, num_rows, block_size)
+    pending, errors = iter(starts), []
+
+    def take_blocks(_: Any = None) -> None:
+        try:
+            while not errors and (start := next(pending, None)) is not None:
+                work(slice(start, start + block_size))
+        except BaseException as error:  # ctypes would print it and carry on, even for Ctrl-C
+            errors.append(error)
+
+    if (num_threads := min(len(starts), torch.get_num_threads())) > 1:
+        callback = _Function(take_blocks)
+        run_in_threads(ctypes.cast(callback, ctypes.c_void_p).value or 0, callback, num_threads)
+    take_blocks()
+    if errors:
+        raise errors[0]
 
 
 @cache
