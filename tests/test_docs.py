@@ -1,6 +1,8 @@
 """Every `python` block of the manual runs, and every relative link leads somewhere."""
 
+import re
 import sys
+from importlib import import_module
 from types import ModuleType
 
 import pytest
@@ -50,6 +52,15 @@ def test_readme_links_to_every_page():
     readme, *pages = PAGES
     linked = {ROOT / link.partition("#")[0] for link in relative_links(readme)}
     assert [name_of(page) for page in pages if page not in linked] == []
+
+
+@pytest.mark.parametrize(
+    "package",
+    [f"torch_enkiabc{part}" for part in ("", ".models", ".plots", "_sbi", "_pyro")],
+)
+def test_the_reference_lists_every_public_name(package):
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
+    assert set(import_module(package).__all__) - listed <= {"__version__"}
 
 
 def test_a_broken_page_is_caught(tmp_path):

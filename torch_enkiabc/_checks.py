@@ -34,7 +34,7 @@ def _from_array_like(value: Any, name: str) -> Tensor:
         if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
             return torch.stack([as_tensor(item, name) for item in value])
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "isna"):  # pandas' own missing values
             array = np.where(np.asarray(value.isna()), np.nan, array)

@@ -7,17 +7,18 @@ import numba
 import numpy as np
 
 # Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
-VECTORISED: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_VECTORISED: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # For functions that only compiled code calls.
-helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **VECTORISED)
+helper: Any = numba.njit(**_NO_WRAPPERS, **_VECTORISED)
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, and keep the result on disk where that is possible."""
     try:
-        return numba.njit(nogil=True, cache=True, **options)(function)
+        return numba.njit(nogil=True, cache=True, **_VECTORISED)(function)
     except RuntimeError:  # neither the package nor the user's cache directory is writable
-        return numba.njit(nogil=True, **options)(function)
+        return numba.njit(nogil=True, **_VECTORISED)(function)
 
 
 @numba.njit

@@ -38,7 +38,8 @@ def run_in_threads(function: int, argument: Any, num_threads: int) -> None:
 def share_rows(work: Callable[[slice], None], num_rows: int, block_size: int) -> None:
     """Call `work` on each block of rows. The calls overlap as far as they release the GIL."""
     starts = range(0, num_rows, block_size)
-    pending, errors = iter(starts), []
+    pending = iter(starts)
+    errors: list[BaseException] = []
 
     def take_blocks(_: Any = None) -> None:
         try:

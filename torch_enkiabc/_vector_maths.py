@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ._compile import VECTORISED, compiled, helper, split_mix
+from ._compile import compiled, helper, split_mix
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
@@ -20,7 +20,8 @@ def exp_negative(x: float) -> float:
     return value
 
 
-def _fill_normal(out: np.ndarray, seed: int | np.uint64) -> None:
+@compiled
+def fill_normal(out: np.ndarray, seed: int | np.uint64) -> None:
     """Fill a flat array of even length with Box–Muller draws, good to single precision."""
     half = len(out) // 2
     first, second = out[:half], out[half:]
@@ -43,6 +44,3 @@ def _fill_normal(out: np.ndarray, seed: int | np.uint64) -> None:
         for _ in range(2):
             sine, cosine = 2 * sine * cosine, cosine * cosine - sine * sine
         first[index], second[index] = radius * cosine, radius * sine
-
-
-fill_normal = compiled(_fill_normal, **VECTORISED)

@@ -18,7 +18,7 @@ from ._model import FlatModel, Request
 class ModelPrior(Distribution):
     """The joint prior of the latent sites, over the unconstrained vector."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector
 
     def __init__(self, model: FlatModel) -> None:

@@ -52,7 +52,7 @@ class SimulatorLikelihood(TorchDistribution):
         (torch.Size([5]), torch.Size([2]))
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(
         self,

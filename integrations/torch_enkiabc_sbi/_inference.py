@@ -212,7 +212,7 @@ def register() -> None:
         True
         >>> del sbi.inference.IENKI_ABC
     """
-    sbi.inference.IENKI_ABC = PseudoMarginalInference  # type: ignore[attr-defined]
+    sbi.inference.IENKI_ABC = PseudoMarginalInference
 
 
 def _check_sbi_options(method: str, options: Mapping[str, Any]) -> None:

@@ -97,7 +97,7 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
             )
         return self.last_runs[0]
 
-    def sample(  # type: ignore[override]
+    def sample(
         self,
         sample_shape: Sequence[int] = (),
         x: Any = None,
@@ -121,7 +121,7 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         observations = self._x_else_default_x(x)[None]
         return self._draw(sample_shape, observations, settings, show_progress_bars, seed)[..., 0, :]
 
-    def sample_batched(  # type: ignore[override]
+    def sample_batched(
         self,
         sample_shape: Sequence[int],
         x: Any,
@@ -159,7 +159,7 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         _files.save(self, filename)
 
     @classmethod
-    def load(  # type: ignore[override]
+    def load(
         cls,
         filename: str | os.PathLike[str],
         map_location: str | torch.device | None = None,
@@ -242,7 +242,7 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
                 )
         return runs
 
-    def _calculate_map(  # type: ignore[override]
+    def _calculate_map(
         self,
         init_method: str | Tensor,
         num_init_samples: int,

@@ -15,7 +15,7 @@ from torch_enkiabc.sampling._prior import Prior, as_prior
 class VectorPrior(Distribution):
     """A list, a dict, a SciPy distribution or a batch of distributions, over `(parameters,)`."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, parts: Any) -> None:
         self._parts, self.flat = parts, as_prior(parts)

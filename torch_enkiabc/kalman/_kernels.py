@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import VECTORISED, compiled, helper, split_mix
+from .._compile import compiled, helper, split_mix
 from .._vector_maths import exp_negative, fill_normal
 from ._moments import MAX_CONDITION, MAX_SIZE_RATIO
 from ._normality import MAX_TESTED, MIN_PIVOT, MIN_SPREAD, smoothing_squared, statistic_and_null
@@ -105,7 +105,8 @@ def _solve(fit: _Fit, d: int, count: int, variance: float) -> tuple[float, float
     return log_root - 0.5 * d * math.log(dof), dof * distance
 
 
-def _fit_gaussians(
+@compiled
+def fit_gaussians(
     members: np.ndarray,
     observed: np.ndarray,
     sd: np.ndarray,
@@ -215,7 +216,8 @@ def _geometric_temperature(ratio: float, progress: float) -> float:
     return temperature if progress < 1 and ratio > 1 and temperature > 0 else 1.0
 
 
-def _temper(
+@compiled
+def temper(
     members: np.ndarray,
     observed: np.ndarray,
     sd: np.ndarray,
@@ -266,6 +268,3 @@ def _temper(
             if temperature < 1:
                 _shift(fit, x, perturbed, d, count, variance, split_mix(split_mix(seed, row), step))
         results[row, 0], results[row, 1] = log_evidence, step
-
-
-fit_gaussians, temper = compiled(_fit_gaussians, **VECTORISED), compiled(_temper, **VECTORISED)

@@ -64,7 +64,7 @@ def hide_vertical_scale(axis: "Axes") -> None:
 
 def add_legend(figure: "Figure", axes: Iterable["Axes"], title: str | None = None) -> None:
     """One legend above the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axis in axes:
         handles, labels = axis.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

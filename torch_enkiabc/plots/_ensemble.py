@@ -92,7 +92,7 @@ def _side_by_side(
     layout: Layout, panels: np.ndarray, data: np.ndarray, tolerances: np.ndarray
 ) -> "Figure":
     """`panels` is `(columns, stages, members, time)`."""
-    figure, axes = new_grid(*panels.shape[:2], (2.3, 1.9), sharex=True, sharey="row")
+    figure, axes = new_grid(len(panels), panels.shape[1], (2.3, 1.9), sharex=True, sharey="row")
     for row, label, stages, values in zip(axes, layout.labels, panels, data, strict=True):
         present = np.isfinite(values)
         times = np.asarray(layout.times)[present]

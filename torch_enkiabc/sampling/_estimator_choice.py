@@ -70,7 +70,11 @@ def list_candidates(
         is_signed = (members < 0).any() or any((trial < 0).any() for trial in pilot.observed)
         transforms = [None] if is_signed else [None, "log1p"]
         for order, stationary, transform in product([1, 2], [True, False], transforms):
-            options = {"order": order, "stationary": stationary, "transform": transform}
+            options: dict[str, Any] = {
+                "order": order,
+                "stationary": stationary,
+                "transform": transform,
+            }
             words = ["local", f"order {order}", stationary and "stationary", transform]
             candidates[", ".join(word for word in words if isinstance(word, str))] = Candidate(
                 partial(LocalKalmanABC, pilot.simulator, **options, **shared),

@@ -60,14 +60,14 @@ def run_cycle(target: Target, points: Points, proposal: Proposal, num_jumps: int
     log_density = candidates.log_density.view(groups, -1, chains)
     log_weight = log_density - _jump_log_density(candidates.z, proposal).view_as(log_density)
     log_uniform = torch.rand_like(log_density).log()
-    accepted = [log_uniform[:, 1] < log_density[:, 1] - log_density[:, 0]]
-    weight = log_weight[:, 1].where(accepted[0], log_weight[:, 0])
+    accepts = [log_uniform[:, 1] < log_density[:, 1] - log_density[:, 0]]
+    weight = log_weight[:, 1].where(accepts[0], log_weight[:, 0])
     beats = log_weight - log_uniform
     for own, threshold in zip(log_weight[:, 2:].unbind(1), beats[:, 2:].unbind(1), strict=True):
-        accepted.append(weight < threshold)
-        weight = own.where(accepted[-1], weight)
+        accepts.append(weight < threshold)
+        weight = own.where(accepts[-1], weight)
 
-    moved = torch.stack(accepted, -1)
+    moved = torch.stack(accepts, -1)
     row = (moved * torch.arange(1, num_jumps + 2, device=moved.device)).cummax(-1).values
     index = row * chains + torch.arange(chains, device=moved.device)[:, None]
     visited = candidates.take(index.flatten(1))

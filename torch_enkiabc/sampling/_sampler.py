@@ -168,7 +168,7 @@ class Sampler(BaseSampler):
         self._kernel._tick()
         state = self._kernel._state
         if (index := state.steps - self.warmup_steps - 1) >= 0:
-            assert self.draws and state.points
+            assert self.draws and state.points and state.accepted is not None
             draw = state.points.theta, state.points.log_likelihood, state.accepted
             for column, value in zip(self.draws, draw, strict=True):
                 column[:, :, index] = value

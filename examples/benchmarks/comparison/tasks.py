@@ -51,7 +51,7 @@ def bernoulli_glm(observation: int, device: str) -> Problem:
     simulator = partial(simulators.bernoulli_glm, design=read_design_matrix().to(device))
     precision = simulators.glm_prior_precision().to(device)
     prior = MultivariateNormal(precision.new_zeros(10), precision_matrix=precision)
-    methods = _gaussian_methods(simulator, epsilon=1.0)  # one spike
+    methods = _gaussian_methods(simulator, epsilon=0.5)  # half a spike
     return _from_sbibm("bernoulli_glm", observation, device, simulator, prior, methods)
 
 

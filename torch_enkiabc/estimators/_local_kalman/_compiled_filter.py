@@ -1,22 +1,17 @@
 """`filter_in_torch` as compiled loops for the CPU, where tiny steps are slow in torch."""
 
 import math
-from functools import partial
-from typing import Any
 
-import numba
 import numpy as np
 from torch import Tensor
 
-from ..._compile import compiled
+from ..._compile import compiled, helper
 from ._filter import JITTER, NUM_LINEARISATIONS, TRUST
 from ._neighbours import Dynamics
 from ._paths import Data
 from ._warp import Warp
 
 Array = np.ndarray
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
-_helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
 def filter_in_numba(
@@ -30,7 +25,7 @@ def filter_in_numba(
     return log_likelihood, states
 
 
-@partial(compiled, **_OPTIONS)
+@compiled
 def _filter(
     is_log1p: bool,
     log_likelihood: Array,
@@ -75,7 +70,7 @@ def _filter(
                 states[0, p, time, i], states[1, p, time, i] = mean[i], covariance[i, i]
 
 
-@_helper
+@helper
 def _times_transpose(left: Array, right: Array) -> Array:
     """left @ right.T, which numba has only with SciPy."""
     product = np.empty((len(left), len(right)))
@@ -88,7 +83,7 @@ def _times_transpose(left: Array, right: Array) -> Array:
     return product
 
 
-@_helper
+@helper
 def _forecast(
     mean: Array,
     covariance: Array,
@@ -151,7 +146,7 @@ def _forecast(
             covariance[i, j] = covariance[j, i] = value
 
 
-@_helper
+@helper
 def _assimilate(
     mean: Array,
     covariance: Array,
@@ -190,7 +185,7 @@ def _assimilate(
     return log_density
 
 
-@_helper
+@helper
 def _most_probable(
     forecast: float, variance: float, observed: float, working: float, width: float
 ) -> float:

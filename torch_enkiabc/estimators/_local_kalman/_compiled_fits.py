@@ -1,23 +1,17 @@
 """`fit_in_torch` for polynomials as compiled loops for the CPU, one neighbourhood at a time."""
 
 import math
-from functools import partial
-from typing import Any
 
-import numba
 import numpy as np
 from torch import Tensor
 
-from ..._compile import compiled
+from ..._compile import compiled, helper
 from ..._threads import share_rows
 from ._neighbours import COVER, REACH, Sites, Transitions
 from ._regression import CURVATURE_RIDGE, LINEAR_RIDGE, RANK_TOLERANCE, num_quadratic_terms
 
 Array = np.ndarray
 _PAIRS_PER_BLOCK = 2**15  # enough work to pay for waking a thread
-# Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-_helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
 def fit_in_numba(
@@ -46,7 +40,7 @@ def fit_in_numba(
     return outputs
 
 
-@partial(compiled, **_OPTIONS)
+@compiled
 def _fit(
     num_neighbours: int,
     num_terms: int,
@@ -118,20 +112,20 @@ def _fit(
                         term += 1
 
 
-@_helper
+@helper
 def _fill(values: Array, value: float, k: int) -> Array:
     for j in range(k):
         values[j] = value
     return values
 
 
-@_helper
+@helper
 def _add(values: Array, factor: float, other: Array, k: int) -> None:
     for j in range(k):
         values[j] += factor * other[j]
 
 
-@_helper
+@helper
 def _dot(first: Array, second: Array, k: int) -> float:
     total = 0.0
     for j in range(k):
@@ -139,7 +133,7 @@ def _dot(first: Array, second: Array, k: int) -> float:
     return total
 
 
-@_helper
+@helper
 def _weighted_dot(first: Array, second: Array, weights: Array, k: int) -> float:
     total = 0.0
     for j in range(k):
@@ -147,7 +141,7 @@ def _weighted_dot(first: Array, second: Array, weights: Array, k: int) -> float:
     return total
 
 
-@_helper
+@helper
 def _exclude(distances: Array, usable: Array, regimes: Array, regime: int, enough: int) -> None:
     """Start each pair's distance at zero, or at infinity if it may not be a neighbour."""
     alike = 0
@@ -157,7 +151,7 @@ def _exclude(distances: Array, usable: Array, regimes: Array, regime: int, enoug
         distances[j] = 0.0 if usable[j] & ((regimes[j] == regime) | (alike < enough)) else math.inf
 
 
-@_helper
+@helper
 def _weigh(
     distances: Array,
     table: Array,
@@ -181,14 +175,14 @@ def _weigh(
         distances[j] = max(1 - distances[j] / reach, 0.0)
 
 
-@_helper
+@helper
 def _add_squares(distances: Array, values: Array, centre: float, scale: float) -> None:
     for j in range(len(distances)):
         offset = (values[j] - centre) * scale
         distances[j] += offset * offset
 
 
-@_helper
+@helper
 def _finite_order_statistic(values: Array, rank: int) -> float:
     """The `rank`-th smallest finite value, or the largest if they are fewer. Spoils `values`."""
     size = 0
@@ -216,7 +210,7 @@ def _finite_order_statistic(values: Array, rank: int) -> float:
     return 0.0
 
 
-@_helper
+@helper
 def _whiten(whitening: Array, near: Array, weights: Array, k: int) -> None:
     """The principal axes of the predictors' correlations, by Jacobi rotations."""
     size = len(whitening)
@@ -249,7 +243,7 @@ def _whiten(whitening: Array, near: Array, weights: Array, k: int) -> None:
             whitening[i, j] *= factor
 
 
-@_helper
+@helper
 def _rotate(matrix: Array, i: int, j: int, cos: float, sin: float) -> None:
     for column in range(len(matrix)):
         first, second = matrix[i, column], matrix[j, column]
@@ -257,7 +251,7 @@ def _rotate(matrix: Array, i: int, j: int, cos: float, sin: float) -> None:
         matrix[j, column] = cos * second - sin * first
 
 
-@_helper
+@helper
 def _expand(design: Array, whitening: Array, near: Array, curved: bool, k: int) -> None:
     """The terms: one, the whitened predictors, and their products if there is room."""
     size = len(whitening)
@@ -274,7 +268,7 @@ def _expand(design: Array, whitening: Array, near: Array, curved: bool, k: int) 
             term += 1
 
 
-@_helper
+@helper
 def _solve(
     noise: Array, design: Array, responses: Array, weights: Array, size: int, k: int, scratch: Array
 ) -> Array:
@@ -323,7 +317,7 @@ def _solve(
     return coefficients
 
 
-@_helper
+@helper
 def _invert(matrix: Array) -> Array:
     """Gauss–Jordan elimination, which needs no pivoting for a positive definite matrix."""
     inverse, size = matrix.copy(), len(matrix)

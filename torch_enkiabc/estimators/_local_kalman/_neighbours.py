@@ -126,7 +126,8 @@ def fit_in_torch(
 def _spread_out(points: Tensor, regime: Tensor) -> tuple[Tensor, Tensor]:
     """Pick points `(n, steps, D)`, each the farthest from the rest; give every point's nearest."""
     gaps = torch.full_like(points[..., 0], math.inf)
-    nearest, chosen = torch.zeros_like(regime), []
+    nearest = torch.zeros_like(regime)
+    chosen: list[Tensor] = []
     while len(chosen) < _MAX_FITS and gaps.any():
         farthest = gaps.argmax(1, keepdim=True)
         distances = (points - points.take_along_dim(farthest[..., None], 1)).square().sum(-1)
