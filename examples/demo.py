@@ -1,6 +1,7 @@
 """The Lotka–Volterra posterior, by the paper's estimator and by the local one.
 
 Both use the paper's settings: ε = 0.1, 100 simulations an estimate, and a start at the true θ.
+The paper's estimator is so noisy there that its chains stick, and the run warns of it.
 """
 
 import argparse

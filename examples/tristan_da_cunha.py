@@ -8,6 +8,7 @@ import argparse
 from pathlib import Path
 
 from torch_enkiabc import (
+    IEnKIABC,
     LocalKalmanABC,
     ParticleFilter,
     check_observation,
@@ -15,16 +16,16 @@ from torch_enkiabc import (
     tune,
 )
 from torch_enkiabc.models import sir
-from torch_enkiabc.plots import plot_pairs, plot_predictive, plot_trace
+from torch_enkiabc.plots import plot_ensemble, plot_pairs, plot_predictive, plot_trace
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--num-samples", type=int, default=1500, help="for each chain")
+parser.add_argument("--num-samples", type=int, default=4000, help="for each chain")
 parser.add_argument("--warmup-steps", type=int, default=300)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plots")
 arguments = parser.parse_args()
 
 task = sir()
-columns = ["infected", "recovered"]
+days, columns = range(1, 22), ["infected", "recovered"]
 print(check_observation(task.simulator, task.x_o, prior=task.prior, names=columns, seed=0))
 
 tuning = tune(task.simulator, task.prior, task.x_o, seed=0)
@@ -59,13 +60,19 @@ for label in list(runs)[:-1]:
     for name, shift, ratio in zip(task.names, shifts, ratios, strict=True):
         print(f"{label:<14}{name:<21}{shift:+.2f}  {ratio:.2f}")
 
-run = runs["tuned"]
+run = runs["local, ε = 1"]
 print(f"\n{check_observation(task.simulator, task.x_o, theta=run, names=columns, seed=0)}")
 figures = {
     "pairs": plot_pairs(runs),
     "trace": plot_trace(run),
-    "predictive": plot_predictive(
-        run, task.simulator, task.x_o, times=range(1, 22), names=columns, seed=0
+    "predictive": plot_predictive(run, task.simulator, task.x_o, times=days, names=columns, seed=0),
+    "ensemble": plot_ensemble(
+        IEnKIABC(task.simulator, epsilon=1),
+        tuning.theta,
+        task.x_o,
+        times=days,
+        names=columns,
+        seed=0,
     ),
 }
 arguments.output.mkdir(parents=True, exist_ok=True)

@@ -17,8 +17,9 @@ MAY_IMPORT = {
     "simulation": set(),
     "estimators": {"kalman", "simulation"},
     "sampling": {"estimators", "kalman", "simulation"},
+    "tuning": {"sampling", "estimators", "kalman", "simulation"},
     "models": {"simulation"},
-    "plots": {"sampling", "estimators", "kalman", "simulation"},
+    "plots": {"tuning", "sampling", "estimators", "kalman", "simulation"},
 }
 
 

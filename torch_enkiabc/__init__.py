@@ -14,13 +14,13 @@ from .kalman import Inversion, ienki
 from .sampling._advice import ConvergenceWarning
 from .sampling._inversion import ParameterInversion, invert_parameters
 from .sampling._kernel import PseudoMarginalKernel
-from .sampling._observation_check import ObservationCheck, ObservationWarning, check_observation
 from .sampling._posterior import sample_posterior
 from .sampling._run import PosteriorRun
-from .sampling._tuning import Tuning, tune
 from .simulation._network import ReactionNetwork
 from .simulation._simulator import Simulator
 from .simulation._state_space import StateSpaceModel
+from .tuning._observation_check import ObservationCheck, ObservationWarning, check_observation
+from .tuning._tuning import Tuning, tune
 
 __all__ = [
     "ABC",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import choice
-from ..sampling._pilot import summary_names
+from ..tuning._pilot import summary_names
 from ._inputs import as_array, as_labels
 
 _MOST_SEPARATE = 9

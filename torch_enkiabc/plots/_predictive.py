@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import count
 from .._random import seeded_everywhere
-from ..sampling._pilot import Pilot, as_draws, resample, successes
+from ..tuning._pilot import Pilot, as_draws, resample, successes
 from ._canvas import INK, add_legend, colour, hide_vertical_scale, new_panels
 from ._density import find_span
 from ._inputs import as_array

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor
+from ..sampling._prior import Prior
 from ._kernel_width import KernelWidth, Resolution, choose_width
 from ._pilot import Pilot, resample, successes
-from ._prior import Prior
 
 _BATCH = 1000
 _MAX_BATCHES = 20

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._checks import fraction
 from .._random import seeded_everywhere
+from ..sampling._prior import as_prior
 from ._pilot import Match, Pilot, as_draws, resample, successes, summary_names
-from ._prior import as_prior
 
 _FEWEST_SIMULATIONS = 1000
 _MAX_ROUNDS = 10

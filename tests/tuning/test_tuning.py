@@ -19,7 +19,7 @@ from torch_enkiabc import (
 )
 from torch_enkiabc._random import seeded
 from torch_enkiabc.models import lotka_volterra
-from torch_enkiabc.sampling._kernel_width import choose_width, find_resolution
+from torch_enkiabc.tuning._kernel_width import choose_width, find_resolution
 
 WIDE = Normal(torch.zeros(1), 10.0)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -13,12 +13,12 @@ from torch import Tensor
 from .._random import seeded_everywhere
 from ..estimators._base import LikelihoodEstimator
 from ..estimators._comparison import Comparison
+from ..sampling._prior import Prior, as_prior
 from ._estimator_choice import choose_estimator, choose_size, is_series, list_candidates
 from ._explanation import describe_settings, find_problems, moves_in_small_steps, tabulate
 from ._kernel_width import choose_width, find_resolution
 from ._observation_check import ObservationCheck, TooManyFailures, run_check
 from ._pilot import Pilot, as_draws, resample, successes
-from ._prior import Prior, as_prior
 from ._search import locate
 from ._survey import narrow_for_prior, rank_by_oddness, survey_point, survey_prior
 

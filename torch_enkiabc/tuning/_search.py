@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..sampling._prior import Prior
 from ._kernel_width import Resolution
 from ._pilot import Match, Pilot
-from ._prior import Prior
 
 _ROUGH_ROUNDS = 6
 _ROUGH_DRAWS = 1000
