@@ -13,6 +13,7 @@ from torch_enkiabc.plots import plot_pairs
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--num-samples", type=int, default=15_000, help="for each IEnKI-ABC chain")
+parser.add_argument("--warmup-steps", type=int, default=500)
 parser.add_argument("--output", type=Path, default=Path("output/demo.png"))
 arguments = parser.parse_args()
 
@@ -35,6 +36,7 @@ for label, (estimator, num_samples) in methods.items():
         task.prior,
         task.x_o,
         num_samples=num_samples,
+        warmup_steps=arguments.warmup_steps,
         initial_theta=task.theta_true,
         names=task.names,
         seed=0,

@@ -44,6 +44,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=2000, help="for training")
     parser.add_argument("--samples", type=int, default=2000)
+    parser.add_argument("--epochs", type=int, default=1000, help="at most")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
@@ -63,7 +64,7 @@ def main():
     rows = []
     for name, inference in methods.items():
         started = time.process_time()
-        inference.append_simulations(theta, x).train()
+        inference.append_simulations(theta, x).train(max_num_epochs=options.epochs)
         posterior = inference.build_posterior().set_default_x(x_o)
         draws[name] = posterior.sample((options.samples,), show_progress_bars=False)
         seconds, cost = time.process_time() - started, len(x)

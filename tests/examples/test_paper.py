@@ -1,26 +1,19 @@
 """The paper's scripts run at a tiny size, and their tables hold what theory says they must."""
 
 import csv
-import runpy
-import sys
-from pathlib import Path
 
 import pytest
 
-SCRIPTS = Path(__file__).parents[2] / "examples" / "paper"
-
 
 @pytest.fixture
-def run_script(tmp_path, monkeypatch, capsys):
+def run_script(run_example, tmp_path):
     """Runs a script, and returns the rows of its tables: for each label, its cells in each."""
-    monkeypatch.syspath_prepend(SCRIPTS)
 
     def run(name, arguments, figures):
-        monkeypatch.setattr(sys, "argv", [name, *arguments.split(), "--output", str(tmp_path)])
-        runpy.run_path(str(SCRIPTS / name), run_name="__main__")
+        output = run_example(f"paper/{name}", f"{arguments} --output .")
         assert sorted(path.stem for path in tmp_path.glob("*.png")) == figures
         rows = {}
-        for line in capsys.readouterr().out.splitlines():
+        for line in output.splitlines():
             if line.startswith("|"):
                 label, *cells = (cell.strip() for cell in line.split("|")[1:-1])
                 rows.setdefault(label, []).append(cells)
