@@ -131,6 +131,22 @@ def test_priors_work_with_sbi(make):
     assert utils.within_support(prior, theta).all()
 
 
+@every_model
+def test_sbi_gets_each_chain_its_own_jacobian(make):
+    utils = pytest.importorskip("sbi.utils")
+    torch.manual_seed(0)
+    prior = make().prior
+    constrain = utils.mcmc_transform(prior).inv
+    points = constrain.inv(prior.sample((5,)))
+    jacobians = torch.stack([torch.autograd.functional.jacobian(constrain, z) for z in points])
+    torch.testing.assert_close(
+        constrain.log_abs_det_jacobian(points, constrain(points)),
+        jacobians.slogdet().logabsdet,
+        atol=1e-4,
+        rtol=0,
+    )
+
+
 @pytest.mark.parametrize("make", [models.g_and_k, models.ricker])
 def test_summaries_pass_over_missing_values(make):
     task = make()

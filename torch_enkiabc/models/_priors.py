@@ -15,6 +15,7 @@ from torch.distributions import (
     constraints,
     transform_to,
 )
+from torch.distributions.transforms import IndependentTransform
 from torch.nn.functional import softplus
 
 
@@ -144,7 +145,8 @@ class InvertibleMA2(Distribution):
 @biject_to.register(_Triangle)
 @transform_to.register(_Triangle)
 def _onto_triangle(triangle: _Triangle) -> Transform:
-    return _TriangleTransform()
+    # sbi wraps any other class once more, and would then sum the Jacobian over its chains.
+    return IndependentTransform(_TriangleTransform(), 0)
 
 
 class _TriangleTransform(Transform):
