@@ -51,3 +51,26 @@ def test_chains_find_a_narrow_posterior_under_a_wide_prior():
     prior = Uniform(torch.full((3,), -1e3, dtype=torch.float64), 1e3)
     options = {"num_samples": 400, "warmup_steps": 150, "seed": 0, "progress": False}
     assert_moments(sample_posterior(gaussian(0.01, 0.7), prior, x_o, **options), x_o, 0.01)
+
+
+def broad_mode_and_spike(spike_log_mass):
+    """A unit-mass broad mode at (2, 2, 2), and a spike at -3 on a hill that holds little mass."""
+
+    def log_likelihood(theta, x_o):
+        broad = Normal(2.0, 0.3).log_prob(theta).sum(-1)
+        spike = Normal(-3.0, 0.03).log_prob(theta).sum(-1) + spike_log_mass
+        hill = -10 - 25 * (theta + 3).norm(dim=-1)
+        return torch.stack([broad, spike, hill]).logsumexp(0)
+
+    return Exact(log_likelihood, noise=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::torch_enkiabc.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize(("spike_log_mass", "centre", "sd"), [(20, -3, 0.03), (-6, 2, 0.3)])
+def test_start_up_settles_in_the_mode_with_the_mass(spike_log_mass, centre, sd, seed):
+    # The lighter spike is still the highest point, and so tests that finds are weighed.
+    prior = Uniform(torch.full((3,), -6.0), torch.full((3,), 6.0))
+    options = {"num_samples": 100, "warmup_steps": 100, "seed": seed, "progress": False}
+    run = sample_posterior(broad_mode_and_spike(spike_log_mass), prior, [0.0], **options)
+    assert (run.samples.mean(1) - centre).abs().max() < 3 * sd

@@ -13,6 +13,7 @@ from .._random import seeded
 from .._version import __version__
 from . import _storage
 from ._adaptation import Adaptation
+from ._climbers import Climbers
 from ._kernel import State
 from ._metropolis import Proposal, Stretch
 from ._sampler import BaseSampler, Draws, Snapshot
@@ -25,6 +26,7 @@ _RECORDS: dict[str, Any] = {
     "pool": Points,
     "points": Points,
     "populations": Populations,
+    "climbers": Climbers,
     "proposal": Proposal,
     "adaptation": Adaptation,
     "ahead": Stretch,

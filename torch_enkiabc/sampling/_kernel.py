@@ -13,6 +13,7 @@ from torch import Tensor
 from .._checks import as_observation, choice, count
 from .._random import derive_seed, resolve_seed, seeded
 from ..estimators._base import LikelihoodEstimator
+from . import _climbers as climbing
 from . import _tempering as tempering
 from ._adaptation import Adaptation, initial_adaptation, warm_up
 from ._advice import STUCK_ACCEPTANCE, ConvergenceWarning, remedy
@@ -31,6 +32,7 @@ class State(NamedTuple):
     steps: int = 0  # of the chains, warm-up included
     pool: Points | None = None
     populations: tempering.Populations | None = None
+    climbers: climbing.Climbers | None = None
     points: Points | None = None
     proposal: Proposal | None = None
     adaptation: Adaptation | None = None
@@ -56,6 +58,30 @@ def populations_are_finished(state: State, effort: tempering.Effort) -> bool:
     if state.populations is None:
         return False
     return bool(tempering.is_finished(state.populations, effort).all())
+
+
+def _search(target: Target, state: State) -> State:
+    """One tick of start-up: draw from the prior, climb, temper, plant a find, or migrate to it."""
+    shape = len(target.observations), max(128, 24 * target.prior.unconstrained_size)
+    populations = state.populations
+    if populations is None:
+        return grow_populations(target, state, shape, tempering.FOR_START_UP)
+    climbers = state.climbers or climbing.pick_climbers(populations)
+    if climbers.rounds < climbing.NUM_ROUNDS:
+        return state._replace(climbers=climbing.climb(target, climbers, populations.prior_sd))
+    if climbers.rounds > climbing.NUM_ROUNDS:
+        return grow_populations(target, state, shape, climbing.FOR_MIGRATION)
+    if not populations_are_finished(state, tempering.FOR_START_UP):
+        return grow_populations(target, state, shape, tempering.FOR_START_UP)
+    return state._replace(
+        populations=climbing.plant_best_find(target, populations, climbers),
+        climbers=climbers._replace(rounds=climbers.rounds + 1),
+    )
+
+
+def _search_is_finished(state: State) -> bool:
+    is_planted = state.climbers is not None and bool(state.climbers.rounds > climbing.NUM_ROUNDS)
+    return is_planted and populations_are_finished(state, climbing.FOR_MIGRATION)
 
 
 def measure_noise(target: Target, z: Tensor) -> Tensor:
@@ -129,13 +155,11 @@ class BatchedKernel(MCMCKernel):
         scouts = None
         if self._start is not None:
             points, proposal = start_at(self._target, self._start)
-        elif state.populations and populations_are_finished(state, tempering.FOR_START_UP):
+        elif state.populations and _search_is_finished(state):
             points, proposal = start_from_population(state.populations.points, self._num_chains)
             scouts = state.populations.points.theta
         else:
-            num_particles = max(128, 24 * self._target.prior.unconstrained_size)
-            shape = len(self._target.observations), num_particles
-            return grow_populations(self._target, state, shape, tempering.FOR_START_UP)
+            return _search(self._target, state)
         self._target.check_randomness(points.theta[0, 0])
         adaptation = initial_adaptation(points, self._warmup_steps)
         return State(points=points, proposal=proposal, adaptation=adaptation, scouts=scouts)

@@ -81,9 +81,12 @@ def start_from_population(population: Points, num_chains: int) -> tuple[Points, 
     mean, covariance = moments(population.z)
     root = covariance_root(covariance)
     white = whiten(population.z - mean[:, None], root)
-    # A straggler in a negligible mode would trap its chain.
-    fit = population.log_density
-    is_eligible = fit >= fit.sort(1).values[:, fit.shape[1] // 10, None]
+    # A straggler in a negligible mode would trap its chain. It is low, or has few neighbours.
+    fit, tenth = population.log_density, white.shape[1] // 10
+    loneliness = torch.cdist(white, white).sort(2).values[..., tenth // 2]
+    is_eligible = (fit >= fit.sort(1).values[:, tenth, None]) & (
+        loneliness <= loneliness.sort(1).values[:, -tenth, None]
+    )
     chosen, _ = distances_to_spread_points(white, num_chains, is_eligible)
     return population.take(chosen), initial_proposal(mean, root)
 
