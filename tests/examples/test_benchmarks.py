@@ -3,27 +3,15 @@
 import csv
 import math
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 import torch
 from scipy.stats import norm
 
-BENCHMARKS = Path(__file__).parents[2] / "examples" / "benchmarks"
-OWN_TASK = """
-import torch
-from comparison.ours import PseudoMarginal
-from comparison.problem import Problem
-from torch_enkiabc import IEnKIABC
+from tests.markdown import ROOT, python_blocks
 
-def shifted(observation, device):
-    def simulator(theta):
-        return theta + torch.randn_like(theta)
-    prior = torch.distributions.MultivariateNormal(torch.zeros(2), torch.eye(2))
-    x_o = torch.full((2,), float(observation))
-    methods = {"ours": PseudoMarginal(IEnKIABC(simulator, epsilon=0.01, shifter="square_root"))}
-    return Problem(simulator, prior, x_o, lambda: x_o / 2 + torch.randn(2000, 2) / 2**0.5, methods)
-"""
+BENCHMARKS = ROOT / "examples" / "benchmarks"
+PAGE = ROOT / "docs" / "benchmarks.md"
 
 
 @pytest.fixture
@@ -56,12 +44,12 @@ def test_two_moons_is_a_half_circle_about_a_folded_centre(part):
 
 
 def test_a_users_task_is_scored_and_an_interrupted_file_resumes(run_example, tmp_path):
-    (tmp_path / "task.py").write_text(OWN_TASK)
-    command = "--tasks task.py:shifted --methods ours --budgets 1500000 --output . --seeds 1"
+    (tmp_path / "task.py").write_text(python_blocks(PAGE, "py")[0].source)
+    command = "--tasks task.py:my_task --methods IEnKIABC --budgets 1500000 --output . --seeds 1"
     run_example("benchmarks/compare.py", command)
     results = tmp_path / "results.csv"
     first = results.read_text()
-    results.write_text(first + "shifted,ours,15")
+    results.write_text(first + "my_task,IEnKIABC,15")
     run_example("benchmarks/compare.py", command + " 2")
     rows = list(csv.DictReader(results.read_text().splitlines()))
     assert results.read_text().startswith(first)
@@ -75,3 +63,8 @@ def test_a_wrong_name_is_refused_before_any_run(arguments, run_example, capsys):
     with pytest.raises(SystemExit):
         run_example("benchmarks/compare.py", arguments)
     assert "'nothing'" in capsys.readouterr().err
+
+
+def test_the_manual_shows_the_published_runs(part):
+    rows = part("results").read_rows(part("command").PUBLISHED)
+    assert part("report").table(rows) in PAGE.read_text(encoding="utf-8")
