@@ -210,10 +210,9 @@ def test_failed_save_keeps_the_old_file_and_the_run(finished, path, monkeypatch)
     assert path.read_bytes() == finished
 
 
-@pytest.mark.parametrize(
-    ("name", "options"), [("start-up", {}), ("warm-up", {}), ("sampling", {}), ("smc", SMC)]
-)
-def test_format_1_checkpoints_resume(name, options, path):
+@pytest.mark.parametrize("name", ["start-up", "climbing", "warm-up", "sampling", "smc"])
+def test_format_1_checkpoints_resume(name, path):
+    options = SMC if name == "smc" else {}
     shutil.copy(STORED / f"v1-{name}.npz", path)
     stored = np.load(path)
     spent = json.loads(stored["header"].tobytes())["checkpoint"]["num_simulations"]
