@@ -2,7 +2,8 @@
 
 The sampler is the paper's: a Gaussian random walk from the true θ, whose covariance is fixed after
 a pilot of `--warmup` steps in each chain. `--steps` counts the later steps of all chains together,
-for each estimator and ε. A second call resumes or extends the chains in the output directory.
+for each estimator and ε; IEnKI-ABC, which mixes slowly, gets `--factor` times as many. A second
+call resumes or extends the chains in the output directory.
 """
 
 import argparse
@@ -29,13 +30,14 @@ def run_all(task: Task, epsilon: float, options: argparse.Namespace) -> dict[str
     runs = {}
     for name in METHODS:
         print(f"ε = {epsilon:g}, {name}", flush=True)
+        steps = options.steps * (options.factor if "IEnKI" in name else 1)
         # Chains that stick are a result here, and the table shows them.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             runs[name] = sample_posterior(
                 estimators[name],
                 task.prior,
                 task.x_o,
-                num_samples=math.ceil(options.steps / options.chains),
+                num_samples=math.ceil(steps / options.chains),
                 warmup_steps=options.warmup,
                 num_chains=options.chains,
                 initial_theta=task.theta_true,
@@ -65,7 +67,9 @@ def density(values: Tensor, grid: Tensor, ess: float) -> Tensor:
 
 
 def main() -> None:
-    options = parse_options(__doc__, steps=(3200, 1_000_000), warmup=(100, 400), chains=(8, 8))
+    options = parse_options(
+        __doc__, steps=(3200, 1_000_000), warmup=(100, 400), chains=(8, 8), factor=(1, 1)
+    )
     task = lotka_volterra(device=options.device)
     figure = new_figure(2, 3, (3.1, 2.7))
     for row, epsilon in enumerate(TOLERANCES):
@@ -86,7 +90,7 @@ def main() -> None:
         first = figure.axes[3 * row]
         first.set_ylabel(f"density, ε = {epsilon:g}")
         if stuck := [name for name in runs if name not in mixed]:
-            first.set_title(f"Stuck, and not drawn: {', '.join(stuck)}", loc="left", fontsize=9)
+            first.set_title(f"Too few effective draws: {', '.join(stuck)}", loc="left", fontsize=9)
         if mixed:
             first.legend(frameon=False, fontsize=7, loc="upper left")
     save(figure, options.output / "paper_posteriors.png")

@@ -77,6 +77,8 @@ EXACT = {
 def test_the_tuned_posterior_is_the_exact_one(name):
     simulator, log_likelihood, theta, reach, num_trials = EXACT[name]
     x_o = simulate(simulator, theta, num_trials)
+    if name in ("counts", "yes or no"):  # mildly skewed
+        warnings.filterwarnings("ignore", "The simulations are skewed")
     tuning = tune(simulator, WIDE, x_o, seed=0)
     grid = torch.linspace(theta - reach, theta + reach, 31)
     mean, sd = moments(grid, log_likelihood(grid[:, None, None], x_o).sum((1, 2)))
@@ -275,3 +277,14 @@ def test_a_certain_count_gets_the_probability_one(step):
 def test_bad_input_is_explained(options, error, message):
     with pytest.raises(error, match=message):
         tune(**{"simulator": precise, "prior": Uniform(0.0, 1.0), "x_o": [0.5], **options})
+
+
+def test_a_skewed_summary_is_named_until_a_logarithm_cures_it():
+    def simulator(theta):
+        normal = theta + torch.randn(len(theta), 2)
+        return torch.stack([normal[:, 0] + 100, normal[:, 1].exp()], 1)
+
+    options = {"x_o": [100.0, 1.0], "theta": [0.0], "seed": 0}
+    with pytest.warns(UserWarning, match=r"skewed at theta in summary\[1\], and"):
+        tune(simulator, Normal(torch.zeros(1), 1.0), **options)
+    assert not tune(simulator, Normal(torch.zeros(1), 1.0), summary=torch.log, **options).problems

@@ -1,5 +1,6 @@
 """Put `tune`'s choices and doubts into words."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 
@@ -56,6 +57,20 @@ def moves_in_small_steps(trials: list[Tensor], step: Tensor) -> bool:
     return bool(3 * small.sum() > counted.sum())
 
 
+def find_skewed(members: Tensor) -> Tensor:
+    """Which summaries of `(n, d)` are skewed by five standard errors of a Gaussian sample's."""
+    skewness = ((members - members.mean(0)) / members.std(0)).pow(3).mean(0)
+    is_constant = members.amax(0) == members.amin(0)
+    return (skewness.abs() > 5 * math.sqrt(6 / len(members))) & ~is_constant
+
+
+def _name(chosen: Tensor, event: Sequence[int]) -> str:
+    labels = summary_names(event)
+    names = [labels[index] for index in chosen.nonzero()[:, 0].tolist()]
+    more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+    return ", ".join(names[:_MAX_LISTED]) + more
+
+
 def find_problems(
     width: KernelWidth,
     event: Sequence[int],
@@ -63,17 +78,15 @@ def find_problems(
     sd: float,
     check: ObservationCheck | None,
     has_small_steps: bool,
+    skewed: Tensor,
 ) -> dict[str, type[Warning]]:
     """Each warning's text and category."""
     problems: dict[str, type[Warning]] = {}
     if check is not None and check.outside:
         problems[check.explanation] = ObservationWarning
     if width.noiseless.any():
-        labels = summary_names(event)
-        names = [labels[index] for index in width.noiseless.nonzero()[:, 0].tolist()]
-        more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
         problems[
-            f"There is no noise at theta in {', '.join(names[:_MAX_LISTED])}{more}, so the kernel "
+            f"There is no noise at theta in {_name(width.noiseless, event)}, so the kernel "
             f"({SHARE_OF_PRIOR_SPREAD:.0%} of the spread under the prior) may set the posterior's "
             "width. If the data have measurement error, add it to the simulator."
         ] = UserWarning
@@ -82,6 +95,13 @@ def find_problems(
             "The series often changes by one count or none, which no Gaussian forecast fits well. "
             "The posterior may be shifted or too narrow. If the model can be written as a "
             "StateSpaceModel, check it with a ParticleFilter."
+        ] = UserWarning
+    elif skewed.any():
+        problems[
+            f"The simulations are skewed at theta in {_name(skewed, event)}, and the estimator "
+            "takes them for Gaussian, so the posterior may be shifted. Pass a summary that is "
+            "nearer Gaussian (a logarithm, a square root, or a mean over trials), or check it "
+            'with SyntheticLikelihood(method="semiparametric").'
         ] = UserWarning
     if sd > HIGHEST_SD:
         problems[

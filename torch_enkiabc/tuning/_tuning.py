@@ -13,9 +13,16 @@ from torch import Tensor
 from .._random import seeded_everywhere
 from ..estimators._base import LikelihoodEstimator
 from ..estimators._comparison import Comparison
+from ..estimators._ienki import IEnKIABC
 from ..sampling._prior import Prior, as_prior
 from ._estimator_choice import choose_estimator, choose_size, is_series, list_candidates
-from ._explanation import describe_settings, find_problems, moves_in_small_steps, tabulate
+from ._explanation import (
+    describe_settings,
+    find_problems,
+    find_skewed,
+    moves_in_small_steps,
+    tabulate,
+)
 from ._kernel_width import choose_width, find_resolution
 from ._observation_check import ObservationCheck, TooManyFailures, run_check
 from ._pilot import Pilot, as_draws, resample, successes
@@ -128,7 +135,10 @@ def tune(
         check = None if x_o is None else _check_data(pilot, prior, fit, origin)
 
     is_coarse = is_series(members) and moves_in_small_steps(pilot.observed, resolution.step)
-    problems = find_problems(width, scale.shape, estimator.num_simulations, sd, check, is_coarse)
+    skewed = find_skewed(members.flatten(1)) & ~width.noiseless & isinstance(estimator, IEnKIABC)
+    problems = find_problems(
+        width, scale.shape, estimator.num_simulations, sd, check, is_coarse, skewed
+    )
     for problem, category in problems.items():
         warnings.warn(problem, category, stacklevel=3)
     values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(prior.names, start.tolist(), strict=True))
