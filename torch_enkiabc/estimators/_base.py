@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -102,11 +102,8 @@ class LikelihoodEstimator(nn.Module, ABC):
         size = self._chunk_size(self.num_simulations, observed.shape[1:].numel(), theta.device)
         with seeded(seed, theta.device):
             chunks = zip(rows.split(size), observed.split(size), strict=True)
-            parts = [self._estimate(*chunk) for chunk in chunks]
-        log_likelihood, *counts = (
-            torch.cat([getattr(part, field.name) for part in parts]).reshape(batch)
-            for field in fields(Estimate)
-        )
+            parts = (vars(self._estimate(*chunk)).values() for chunk in chunks)
+            log_likelihood, *counts = join_chunks(parts, batch)
         return Estimate(zero_for_undefined(log_likelihood), *counts)
 
     def log_likelihood_from_ensemble(
@@ -173,6 +170,24 @@ def _keep_heap_between_chunks() -> None:
     time of a cheap simulator's estimate.
     """
     torch.empty(_CPU_BUDGET, dtype=torch.uint8, device="cpu")
+
+
+def join_chunks(chunks: Iterable[Iterable[Tensor]], batch: torch.Size) -> list[Tensor]:
+    """Concatenate each of the chunks' vectors, as they come, into a tensor of shape `batch`.
+
+    Small results that are kept between large temporaries fragment the heap: a list of them can pin
+    gigabytes.
+    """
+    joined: list[Tensor] = []
+    start = 0
+    for chunk in chunks:
+        vectors = list(chunk)
+        joined = joined or [vector.new_empty(batch.numel()) for vector in vectors]
+        stop = start + len(vectors[0])
+        for whole, vector in zip(joined, vectors, strict=True):
+            whole[start:stop] = vector
+        start = stop
+    return [whole.reshape(batch) for whole in joined]
 
 
 def zero_for_undefined(log_likelihood: Tensor) -> Tensor:

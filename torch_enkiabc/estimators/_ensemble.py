@@ -13,7 +13,7 @@ from .._random import seeded
 from ..simulation._call import is_bare_failure
 from ..simulation._repetition import warn_if_identical, warn_if_repeated
 from ..simulation._simulator import as_simulator
-from ._base import Estimate, LikelihoodEstimator, split_trials, zero_for_undefined
+from ._base import Estimate, LikelihoodEstimator, join_chunks, split_trials, zero_for_undefined
 
 
 class Ensembles(NamedTuple):
@@ -83,11 +83,12 @@ class EnsembleEstimator(LikelihoodEstimator):
         rows = ensemble.reshape(-1, num_members, *observed.shape)
         size = self._chunk_size(num_members, observed.numel(), ensemble.device)
         with seeded(seed, ensemble.device):
-            parts = [
+            parts = (
                 self._from_simulations(chunk, observed.expand(len(chunk), *observed.shape))
                 for chunk in rows.split(size)
-            ]
-        return zero_for_undefined(torch.cat([part.log_likelihood for part in parts])).reshape(batch)
+            )
+            (values,) = join_chunks(([part.log_likelihood] for part in parts), torch.Size(batch))
+        return zero_for_undefined(values)
 
     def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
         simulations = self._simulate(theta)
