@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks import as_observation, count, require_memory
 from .._random import derive_seed, resolve_seed, seeded
-from ._base import split_trials, zero_for_undefined
+from ._base import join_chunks, split_trials, zero_for_undefined
 from ._ensemble import EnsembleEstimator, Ensembles, apply_summary, summarise
 from ._tolerance import bandwidth
 
@@ -267,14 +267,17 @@ def _log_densities(
     """Score each row of `data`, plus noise on its summaries, by `times` different ensembles."""
     problems = torch.arange(len(data) * times, device=data.device)
     size = candidate._chunk_size(ensembles.shape[1], data[0].numel(), data.device)
-    parts = []
-    for chunk in problems.split(size):
+
+    def score(chunk: Tensor) -> Tensor:
         rows = chunk // times
         summarised = summarise(
             ensembles[chunk % len(ensembles)], data[rows].double(), candidate.summary
         )
-        parts.append(_score(candidate, summarised, None if noise is None else noise[rows]))
-    return zero_for_undefined(torch.cat(parts)).view(len(data), times)
+        return _score(candidate, summarised, None if noise is None else noise[rows])
+
+    parts = ([score(chunk)] for chunk in problems.split(size))
+    (scores,) = join_chunks(parts, torch.Size([len(data), times]))
+    return zero_for_undefined(scores)
 
 
 def _score(candidate: EnsembleEstimator, ensembles: Ensembles, noise: Tensor | None) -> Tensor:

@@ -11,7 +11,7 @@ from .._checks import positive_number
 from .._random import seeded_everywhere
 from ..simulation._repetition import warn_if_repeated
 from ..simulation._state_space import StateSpaceModel
-from ._base import Estimate, LikelihoodEstimator, split_trials
+from ._base import Estimate, LikelihoodEstimator, join_chunks, split_trials
 from ._tolerance import as_scale, bandwidth
 
 
@@ -60,10 +60,9 @@ class Filter(LikelihoodEstimator):
             size = self._chunk_size(self.num_simulations, data_size, theta.device)
             rows = theta.repeat_interleave(trials.shape[1], 0).split(size)
             series = trials.reshape(-1, *widths.shape).split(size)
-            parts = [self._filter(*chunk, widths) for chunk in zip(rows, series, strict=True)]
-        log_likelihood, num_failures, num_steps = (
-            torch.cat(field).reshape(len(theta), -1).sum(1) for field in zip(*parts, strict=True)
-        )
+            parts = (self._filter(*chunk, widths) for chunk in zip(rows, series, strict=True))
+            by_trial = join_chunks(parts, trials.shape[:2])
+        log_likelihood, num_failures, num_steps = (field.sum(1) for field in by_trial)
         used = torch.full_like(num_steps, self.num_simulations * trials.shape[1])
         return Estimate(log_likelihood, used, num_failures.minimum(used), num_steps)
 
