@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_enkiabc import _checks as checks
+from torch_enkiabc._runtime import _checks as checks
+from torch_enkiabc._runtime._memory import require_memory
+from torch_enkiabc.simulation._observation import as_observation
 
 TABLE = np.array([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]])
 
@@ -52,7 +54,7 @@ def test_precision_is_neither_lost_nor_invented():
     ],
 )
 def test_every_mark_for_a_missing_value_becomes_nan(value):
-    first, second = checks.as_observation(value).flatten().tolist()
+    first, second = as_observation(value).flatten().tolist()
     assert first == 1
     assert math.isnan(second)
 
@@ -82,7 +84,7 @@ def test_what_is_not_numbers_is_refused_by_name(value):
 )
 def test_unusable_observations_are_refused(x_o, message):
     with pytest.raises(ValueError, match=message):
-        checks.as_observation(x_o)
+        as_observation(x_o)
 
 
 @pytest.mark.parametrize("value", [3, 3.0, np.int8(3), np.array([3.0]), torch.tensor(3)])
@@ -108,6 +110,6 @@ def test_bad_options_are_refused_by_name(check, values):
 
 
 def test_only_a_size_beyond_the_machine_is_refused():
-    checks.require_memory(1e6, "The ensemble", "Use fewer.")
+    require_memory(1e6, "The ensemble", "Use fewer.")
     with pytest.raises(ValueError, match=r"The ensemble needs about 1,000,000 GB.*Use fewer"):
-        checks.require_memory(1e15, "The ensemble", "Use fewer.")
+        require_memory(1e15, "The ensemble", "Use fewer.")

@@ -11,7 +11,7 @@ import torch_enkiabc as te
 from tests.contract_cases import CASES, THETA, X_O, Autoregression
 from tests.emulated_device import DEVICE, emulation
 from torch_enkiabc import models
-from torch_enkiabc._random import seeded
+from torch_enkiabc._runtime._random import seeded
 
 MODELS = [name for name in models.__all__ if name != "Task"]
 GROWTH = 32

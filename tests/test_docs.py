@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.markdown import PAGES, ROOT, anchors, python_blocks, relative_links
-from torch_enkiabc._random import seeded_everywhere
+from torch_enkiabc._runtime._random import seeded_everywhere
 
 
 def name_of(page):
@@ -56,7 +56,7 @@ def test_readme_links_to_every_page():
 
 @pytest.mark.parametrize(
     "package",
-    [f"torch_enkiabc{part}" for part in ("", ".models", ".plots", "_sbi", "_pyro")],
+    [f"torch_enkiabc{part}" for part in ("", ".extend", ".models", ".plots", "_sbi", "_pyro")],
 )
 def test_the_reference_lists_every_public_name(package):
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))

@@ -1,8 +1,10 @@
-"""Heavy libraries load only when needed, and imports between the packages run one way."""
+"""Heavy libraries load only when needed, imports run one way, and adapters use public names."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -10,35 +12,35 @@ import pytest
 
 import torch_enkiabc
 
-PACKAGE = Path(torch_enkiabc.__file__).parent
+ROOT = Path(torch_enkiabc.__file__).parent.parent
 LOADED_ON_DEMAND = {"sbi", "numba", "matplotlib", "arviz", "scipy", "pandas", "dask", "loky"}
-MAY_IMPORT = {
-    "kalman": set(),
-    "simulation": set(),
-    "estimators": {"kalman", "simulation"},
-    "sampling": {"estimators", "kalman", "simulation"},
-    "tuning": {"sampling", "estimators", "kalman", "simulation"},
-    "models": {"simulation"},
-    "plots": {"tuning", "sampling", "estimators", "kalman", "simulation"},
+# Each may import only from those before it.
+LAYERS = [
+    *("_version", "_runtime", "_numerics", "simulation", "kalman", "estimators", "sampling"),
+    *("checking", "tuning", "extend", "models", "plots", "__init__"),
+]
+FILES = {
+    ".".join(path.relative_to(folder).with_suffix("").parts): path
+    for folder, pattern in [(ROOT, "torch_enkiabc/**/*.py"), (ROOT / "integrations", "**/*.py")]
+    for path in folder.glob(pattern)
 }
 
 
-def imported_names(path):
-    package = ".".join(path.relative_to(PACKAGE.parent).parent.parts)
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+def imported_names(module):
+    """Dotted names from this project, wherever in the file they are imported."""
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            names = [f"{source}.{alias.name}" for alias in node.names]
+        yield from (name for name in names if name.startswith("torch_enkiabc"))
 
 
-def parts_used_by(paths):
-    """The subpackages, top-level public names and integrations that some files import."""
-    names = [name.split(".") for path in paths for name in imported_names(path)]
-    inside = {name[1] for name in names if name[0] == "torch_enkiabc" and name[1:]}
-    integrations = {name[0] for name in names if name[0].startswith("torch_enkiabc_")}
-    return {name for name in inside if not name.startswith("_")} | integrations
+def imported_files(module):
+    for name in imported_names(module):
+        parent = name.rpartition(".")[0]
+        options = (name, f"{name}.__init__", parent, f"{parent}.__init__")
+        yield next(option for option in options if option in FILES)
 
 
 def test_importing_loads_no_heavy_or_optional_library():
@@ -48,18 +50,25 @@ def test_importing_loads_no_heavy_or_optional_library():
     assert LOADED_ON_DEMAND.isdisjoint(loaded.decode().split())
 
 
-def test_every_subpackage_has_a_rule():
-    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(MAY_IMPORT)
+def test_imports_run_one_way():
+    def layer(module):
+        return LAYERS.index(module.split(".")[1])
+
+    core = [module for module in FILES if module.startswith("torch_enkiabc.")]
+    pairs = [(module, other) for module in core for other in imported_files(module)]
+    assert len(pairs) > 200
+    assert [pair for pair in pairs if pair[1] not in core or layer(pair[1]) > layer(pair[0])] == []
 
 
-@pytest.mark.parametrize("name", MAY_IMPORT)
-def test_imports_run_one_way(name):
-    assert parts_used_by((PACKAGE / name).rglob("*.py")) <= MAY_IMPORT[name] | {name}
+def test_no_files_form_a_circle():
+    graph = {module: set(imported_files(module)) for module in FILES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(FILES)
 
 
-def test_shared_helpers_import_no_subpackage():
-    assert parts_used_by(PACKAGE.glob("_[!_]*.py")) == set()
-
-
-def test_the_search_finds_known_imports():
-    assert {"kalman", "simulation"} <= parts_used_by((PACKAGE / "estimators").glob("*.py"))
+@pytest.mark.parametrize("adapter", ["torch_enkiabc_sbi", "torch_enkiabc_pyro"])
+def test_adapters_import_public_names_alone(adapter):
+    names = {name for m in FILES if m.startswith(adapter) for name in imported_names(m)}
+    outside = [name.rpartition(".") for name in names if not name.startswith(adapter)]
+    assert len(outside) > 5
+    for module, _, name in outside:
+        assert "._" not in module and name in import_module(module).__all__

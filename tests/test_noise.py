@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy import stats
 
-from torch_enkiabc._noise import normal_like
-from torch_enkiabc._random import seeded
+from torch_enkiabc._numerics._noise import normal_like
+from torch_enkiabc._runtime._random import seeded
 
 
 def draw(*shape, seed=0, dtype=torch.float64):

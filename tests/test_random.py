@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from tests.global_state import unchanged_global_state
-from torch_enkiabc._random import derive_seed, resolve_seed, seeded, seeded_everywhere
+from torch_enkiabc._runtime._random import derive_seed, resolve_seed, seeded, seeded_everywhere
 
 
 def draw_from_each():

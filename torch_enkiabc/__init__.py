@@ -1,6 +1,7 @@
 """Bayesian inference for stochastic simulators by ensemble Kalman inversion."""
 
 from ._version import __version__
+from .checking._observation_check import ObservationCheck, ObservationWarning, check_observation
 from .estimators._abc import ABC
 from .estimators._base import Estimate, LikelihoodEstimator
 from .estimators._comparison import Comparison, compare_estimators
@@ -12,14 +13,13 @@ from .estimators._rare_event import RareEventABC
 from .estimators._synthetic import SyntheticLikelihood
 from .kalman import Inversion, ienki
 from .sampling._advice import ConvergenceWarning
-from .sampling._inversion import ParameterInversion, invert_parameters
 from .sampling._kernel import PseudoMarginalKernel
-from .sampling._posterior import sample_posterior
+from .sampling._parameter_inversion import ParameterInversion, invert_parameters
+from .sampling._posterior import sample_posterior, sample_posteriors
 from .sampling._run import PosteriorRun
-from .simulation._network import ReactionNetwork
 from .simulation._simulator import Simulator
 from .simulation._state_space import StateSpaceModel
-from .tuning._observation_check import ObservationCheck, ObservationWarning, check_observation
+from .simulation.networks._network import ReactionNetwork
 from .tuning._tuning import Tuning, tune
 
 __all__ = [
@@ -51,5 +51,6 @@ __all__ = [
     "ienki",
     "invert_parameters",
     "sample_posterior",
+    "sample_posteriors",
     "tune",
 ]

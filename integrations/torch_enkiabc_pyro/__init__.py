@@ -1,6 +1,7 @@
 """Simulators as observed sites of Pyro models."""
 
-from ._guard import NoisyLikelihoodWarning
+from torch_enkiabc.extend import NoisyLikelihoodWarning
+
 from ._kernel import PseudoMarginalMH
 from ._sampling import ModelRun, sample_model
 from ._site import SimulatorLikelihood

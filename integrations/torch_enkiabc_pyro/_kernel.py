@@ -8,8 +8,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from torch_enkiabc import PseudoMarginalKernel
-from torch_enkiabc._checks import count
-from torch_enkiabc._random import derive_seed, resolve_seed
+from torch_enkiabc.extend import count, derive_seed, resolve_seed
 
 from ._model import FlatModel, check_model
 from ._problem import ModelLikelihood, ModelPrior

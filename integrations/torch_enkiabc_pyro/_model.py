@@ -17,8 +17,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, biject_to
 
 from torch_enkiabc import LikelihoodEstimator
-from torch_enkiabc._checks import as_tensor
-from torch_enkiabc._random import seeded_everywhere
+from torch_enkiabc.extend import as_tensor, seeded_everywhere
 
 from ._site import SimulatorLikelihood
 
@@ -237,7 +236,7 @@ class _Scorer(Messenger):
             return
         distribution, mask = _unwrap(msg)
         if isinstance(distribution, SimulatorLikelihood):
-            theta, observed = distribution._pair(msg["value"])
+            theta, observed = distribution.pair_with(msg["value"])
             self.requests[name] = Request(
                 theta.reshape(-1, theta.shape[-1]),
                 observed.reshape(-1, *distribution.event_shape),
@@ -269,7 +268,7 @@ def _check_simulator_site(site: Any, simulated: SimulatorLikelihood) -> None:
             "out of poutine.scale."
         )
     given = as_tensor(site["value"], "obs")
-    theta, observed = simulated._pair(given)
+    theta, observed = simulated.pair_with(given)
     if theta.numel() > simulated.theta.numel() and observed.numel() > given.numel():
         raise ValueError(
             f"{label} would pair every theta of the batch {tuple(simulated.batch_shape)} with "
@@ -289,7 +288,7 @@ def check_model(model: Any) -> Callable[..., Any]:
 @contextmanager
 def _isolated() -> Iterator[None]:
     """Validation would raise on an overflowed proposal, which must only be rejected."""
-    torch_validates = Distribution._validate_args  # Pyro would put its own setting there
+    torch_validates = Distribution._validate_args  # noqa: SLF001  (Pyro would overwrite it)
     try:
         with torch.no_grad(), poutine.block(), pyro.validation_enabled(False):
             yield
@@ -305,7 +304,7 @@ def _unwrap(site: Any) -> tuple[Any, Tensor]:
         if isinstance(distribution, Independent):
             mask = mask.reshape((*mask.shape, *[1] * distribution.reinterpreted_batch_ndims))
         else:
-            mask = mask & distribution._mask
+            mask = mask & distribution._mask  # noqa: SLF001
         distribution = distribution.base_dist
     return distribution, mask
 

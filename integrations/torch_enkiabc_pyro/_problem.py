@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torch_enkiabc import Estimate, LikelihoodEstimator
-from torch_enkiabc.estimators._base import zero_for_undefined
+from torch_enkiabc.extend import Observation
 
-from ._model import FlatModel, Request
+from ._model import FlatModel
 
 
 class ModelPrior(Distribution):
@@ -30,7 +30,7 @@ class ModelPrior(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         log_prior = self._model.evaluate(value.reshape(-1, value.shape[-1])).log_prior
-        return zero_for_undefined(log_prior).reshape(value.shape[:-1])
+        return _zero_for_undefined(log_prior).reshape(value.shape[:-1])
 
 
 class ModelLikelihood(LikelihoodEstimator):
@@ -53,9 +53,9 @@ class ModelLikelihood(LikelihoodEstimator):
         parts = [request.observed[request.active].double().flatten() for request in requests]
         return torch.cat(parts)
 
-    def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
+    def estimate_rows(self, theta: Tensor, observation: Observation) -> Estimate:
         evaluation = self._model.evaluate(theta)
-        log_likelihood = zero_for_undefined(evaluation.log_likelihood)
+        log_likelihood = _zero_for_undefined(evaluation.log_likelihood)
         for request in evaluation.requests.values():
             overflowed = (request.active & ~request.theta.isfinite().all(-1)).any(-1)
             log_likelihood = log_likelihood.masked_fill(overflowed, -math.inf)
@@ -74,16 +74,39 @@ class ModelLikelihood(LikelihoodEstimator):
             ]
         return Estimate(*totals)
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         return 8 * data_size  # each site's estimator keeps its own simulations within the budget
 
-    def _options(self) -> dict[str, Any]:
-        return {name: estimator._options() for name, estimator in self._model.estimators.items()}
+    def describe_options(self) -> dict[str, Any]:
+        return {
+            name: estimator.describe_options() for name, estimator in self._model.estimators.items()
+        }
 
-    def _check_randomness(self, theta: Tensor) -> int:
-        requests: dict[str, Request] = self._model.evaluate(theta[None]).requests
+    def restore_tuning(self, options: dict[str, Any]) -> LikelihoodEstimator:
+        sites = self._model.estimators
+        sites |= {
+            name: sites[name].restore_tuning(options[name]) for name in sites.keys() & options
+        }
+        return self
+
+    def cost_of_estimate(self, theta: Tensor, observation: Observation) -> int:
         return sum(
-            self._model.estimators[name]._check_randomness(request.theta[request.active][0])
-            for name, request in requests.items()
-            if request.active.any()
+            len(rows) * estimator.cost_of_estimate(rows[:1], Observation(data[:1]))
+            for estimator, rows, data in self._active_sites(theta[0])
         )
+
+    def check_randomness(self, theta: Tensor) -> None:
+        for estimator, rows, _ in self._active_sites(theta):
+            estimator.check_randomness(rows[0])
+
+    def _active_sites(self, theta: Tensor) -> list[tuple[LikelihoodEstimator, Tensor, Tensor]]:
+        """Each simulator site's estimator, θ and data, at one point."""
+        return [
+            (self._model.estimators[name], rows[active], observed[active].double())
+            for name, (rows, observed, active) in self._model.evaluate(theta[None]).requests.items()
+            if active.any()
+        ]
+
+
+def _zero_for_undefined(log_density: Tensor) -> Tensor:
+    return log_density.double().nan_to_num(-math.inf, -math.inf, -math.inf)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_enkiabc import PosteriorRun, sample_posterior
+from torch_enkiabc.extend import Ledger, count
 
 from ._model import FlatModel
 from ._problem import ModelLikelihood, ModelPrior
@@ -58,7 +59,7 @@ def sample_model(
         initial_values: A value for every latent site. With None, a tempered population finds
             the posterior first.
         options: Those of `sample_posterior`, such as `num_samples`, `num_chains`, `method`,
-            `seed` and `checkpoint`.
+            `seed`, `checkpoint` and the budgets. An exception's `error.run` is a `ModelRun`.
 
     Example:
         >>> import pyro
@@ -79,16 +80,30 @@ def sample_model(
             f"sample_model takes no {misplaced.pop()}: the sites name the parameters, and "
             "initial_values={name: value} gives the start."
         )
-    flat = FlatModel(model, args, model_kwargs or {})
+    with Ledger() as reading:  # a site may simulate once, to learn its shape
+        flat = FlatModel(model, args, model_kwargs or {})
+    if (budget := options.get("max_simulations")) is not None:
+        options["max_simulations"] = max(
+            1, count(budget, "max_simulations") - reading.num_simulations
+        )
     likelihood = ModelLikelihood(flat)
-    run = sample_posterior(
-        likelihood,
-        ModelPrior(flat),
-        likelihood.data,
-        initial_theta=None if initial_values is None else flat.unconstrain(initial_values),
-        names=[f"unconstrained[{index}]" for index in range(len(flat.template))],
-        **options,
-    )
+    try:
+        run = sample_posterior(
+            likelihood,
+            ModelPrior(flat),
+            likelihood.data,
+            initial_theta=None if initial_values is None else flat.unconstrain(initial_values),
+            names=[f"unconstrained[{index}]" for index in range(len(flat.template))],
+            **options,
+        )
+    except BaseException as error:
+        if (so_far := getattr(error, "run", None)) is not None:
+            vars(error)["run"] = _by_site(flat, so_far, reading.num_simulations)
+        raise
+    return _by_site(flat, run, reading.num_simulations)
+
+
+def _by_site(flat: FlatModel, run: PosteriorRun, num_probes: int) -> ModelRun:
     parts = [flat.evaluate(z).values for z in run.samples.flatten(0, 1).split(_ROWS_AT_ONCE)]
     leading = run.samples.shape[:2]
     samples = {
@@ -98,6 +113,7 @@ def sample_model(
     vector = torch.cat([draws.reshape(*leading, -1) for draws in samples.values()], -1)
     named = replace(
         run,
+        num_simulations=run.num_simulations + num_probes,
         samples=vector[..., flat.is_free],
         names=tuple(name for name, free in zip(flat.names, flat.is_free, strict=True) if free),
     )

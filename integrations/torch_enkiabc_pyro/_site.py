@@ -10,10 +10,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from torch_enkiabc import LikelihoodEstimator
-from torch_enkiabc._checks import as_tensor
-from torch_enkiabc._random import seeded
-
-from ._guard import Guard
+from torch_enkiabc.extend import Guard, as_estimator, as_tensor, seeded_everywhere
 
 _GUARD = Guard(
     remedy="Use MCMC(PseudoMarginalMH(model), ...) or sample_model(model) from torch_enkiabc_pyro.",
@@ -61,7 +58,7 @@ class SimulatorLikelihood(TorchDistribution):
         *,
         event_shape: Sequence[int] | None = None,
     ) -> None:
-        self.estimator = check_estimator(estimator)
+        self.estimator = as_estimator(estimator)
         if not isinstance(theta, Tensor):
             raise TypeError(
                 f"theta must be a tensor (*batch, parameters), not {type(theta).__name__}. Join "
@@ -92,16 +89,16 @@ class SimulatorLikelihood(TorchDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Simulations, `(*sample_shape, *batch, *event)`."""
         theta = self.theta.expand(*sample_shape, *self.theta.shape)
-        return simulate(self.estimator, theta).reshape(self.shape(torch.Size(sample_shape)))
+        return self.estimator.draw_output(theta).reshape(self.shape(torch.Size(sample_shape)))
 
     def log_prob(self, value: Tensor) -> Tensor:
         """A fresh estimate of log p(value | θ) for every member of the batch."""
         _GUARD.check_caller()
-        theta, observed = self._pair(value)
+        theta, observed = self.pair_with(value)
         estimate = self.estimator.estimate(theta, observed, paired=True).log_likelihood
         return _GUARD.forbid_gradient(estimate.to(theta.dtype), self.theta)
 
-    def _pair(self, value: Any) -> tuple[Tensor, Tensor]:
+    def pair_with(self, value: Any) -> tuple[Tensor, Tensor]:
         """Broadcast to θ `(*batch, parameters)` and data `(*batch, *event)`."""
         value = as_tensor(value, "obs", self.theta.device)
         num_leading = value.ndim - self.event_dim
@@ -125,32 +122,10 @@ class SimulatorLikelihood(TorchDistribution):
                     f"{type(self.estimator).__name__} has no simulator to show the shape of one "
                     "observation. Pass SimulatorLikelihood(estimator, theta, event_shape=...)."
                 )
-            with seeded(0, self.theta.device):
-                probe = simulate(self.estimator, self.theta)
+            with seeded_everywhere(0, self.theta.device):
+                probe = self.estimator.draw_output(self.theta)
             shape = probe.shape[self.theta.ndim - 1 :]
             if not shape and not probe.isfinite().any():
                 return shape  # a bare NaN for a failure says nothing about the shape
             _EVENT_SHAPES[self.estimator] = shape
         return _EVENT_SHAPES[self.estimator]
-
-
-def check_estimator(estimator: Any) -> LikelihoodEstimator:
-    if not isinstance(estimator, LikelihoodEstimator):
-        raise TypeError(
-            f"estimator must be a LikelihoodEstimator, not {type(estimator).__name__}. Wrap a "
-            "simulator as IEnKIABC(simulator, epsilon=...), and a trained NLE network as "
-            "torch_enkiabc_sbi.NeuralLikelihood(network)."
-        )
-    return estimator
-
-
-def simulate(estimator: LikelihoodEstimator, theta: Tensor) -> Tensor:
-    """One raw simulation `(*batch, *event)` for each θ of `(*batch, parameters)`."""
-    simulator: Any = getattr(estimator, "simulator", None)
-    if simulator is None:
-        raise TypeError(
-            f"{type(estimator).__name__} has no simulator to draw from. Use a black-box "
-            "estimator such as IEnKIABC for predictions, or call your simulator directly."
-        )
-    simulations = simulator(theta.reshape(-1, theta.shape[-1]))
-    return simulations.reshape((*theta.shape[:-1], *simulations.shape[1:]))

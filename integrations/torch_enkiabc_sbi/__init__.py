@@ -5,7 +5,7 @@ from importlib.util import find_spec
 if find_spec("sbi") is None:
     raise ImportError("torch_enkiabc_sbi needs sbi: install torch-enkiabc with the 'sbi' extra.")
 
-from torch_enkiabc_pyro import NoisyLikelihoodWarning
+from torch_enkiabc.extend import NoisyLikelihoodWarning
 
 from ._inference import PseudoMarginalInference, register
 from ._neural import NeuralLikelihood

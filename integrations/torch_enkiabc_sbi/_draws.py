@@ -8,27 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_enkiabc import ConvergenceWarning, LikelihoodEstimator, PosteriorRun
-from torch_enkiabc._checks import choice, count
-from torch_enkiabc.sampling._prior import Prior
-from torch_enkiabc.sampling._sampler import PopulationSampler, Sampler
-from torch_enkiabc.sampling._target import Target
+from torch_enkiabc import ConvergenceWarning, PosteriorRun
+from torch_enkiabc.extend import choice, count
 
 from ._potential import GUARD
 
 _FEWEST_EFFECTIVE = 200  # fewer leave the diagnostics too noisy to trust
 _FEWEST_STEPS = 200
 _FEWEST_PARTICLES = 250
-_MOST_STEPS_PER_DRAW = 200
 _DRAWS_PER_CHAIN = 250  # more chains are nearly free in time, but each must warm up
-_LONG_CHAIN = 800
-_NUM_CHANCES = 2
-_DISAGREEMENT = 1.1  # R-hat
-_HIGH_NOISE = 2.0
 
 
 @dataclass(frozen=True)
-class Settings:
+class DrawOptions:
     """The options of `PseudoMarginalPosterior.sample`. None means automatic."""
 
     method: str = "auto"
@@ -36,7 +28,7 @@ class Settings:
     warmup_steps: int | None = None
     thin: int | None = None
 
-    def updated(self, **options: Any) -> "Settings":
+    def updated(self, **options: Any) -> "DrawOptions":
         """Checked settings, with every option that is not None in place of this one's."""
         given = {name: value for name, value in options.items() if value is not None}
         method = given.get("method", self.method)
@@ -48,67 +40,27 @@ class Settings:
                 given[name] = count(given[name], name, least)
         return replace(self, **given)
 
-    def chains_for(self, num_draws: int, num_observations: int) -> int:
-        if self.num_chains is not None:
-            return self.num_chains
-        if self.method == "smc" or num_observations > 1:
-            return 4
-        return min(max(num_draws // _DRAWS_PER_CHAIN, 4), 32)
-
-
-def run_chains(sampler: Sampler, num_draws: int, thin: int | None) -> list[PosteriorRun]:
-    """Run `thin` steps for each draw, or else until the effective sample size is `num_draws`."""
-    num_chains = sampler.settings()["num_chains"]
-    if thin is not None:
-        return sampler.run(math.ceil(num_draws / num_chains) * thin)
-    wanted = max(num_draws, _FEWEST_EFFECTIVE)
-    length = max(_FEWEST_STEPS, math.ceil(wanted / num_chains))
-    longest = _MOST_STEPS_PER_DRAW * wanted // num_chains
-    last_ess, chances = 0.0, _NUM_CHANCES
-    while True:
-        runs = sampler.run(length)
-        # The worst of many noisy estimates would keep a whole batch running for one observation.
-        ess = float(torch.stack([run.ess.min() for run in runs]).nan_to_num(0.0).quantile(0.1))
-        # Chains that are stuck, or in separate modes, gain nothing from more steps.
-        has_stalled = length >= _LONG_CHAIN and ess <= min(1.5 * last_ess, 4 * num_chains)
-        if length >= longest or has_stalled:
-            return runs
-        if ess < wanted:
-            growth = min(max(1.1 * wanted / max(ess, 1.0), 1.2), 4.0)
-        elif chances and any(run.problems for run in runs):
-            growth, chances = 2.0, chances - 1  # one long stay can spoil a short chain
-        else:
-            return runs
-        length, last_ess = min(math.ceil(length * growth), longest), ess
-
-
-def run_populations(
-    estimator: LikelihoodEstimator,
-    prior: Prior,
-    observations: Tensor,
-    num_draws: int,
-    settings: Settings,
-    progress: bool,
-) -> list[PosteriorRun]:
-    num_populations = settings.chains_for(num_draws, len(observations))
-    size = math.ceil(num_draws / num_populations) * (settings.thin or 2)
-    shape = num_populations, max(size, _FEWEST_PARTICLES, 24 * prior.size)
-    return [
-        PopulationSampler(Target(estimator, prior, x[None]), shape, None, progress).run(shape[1])[0]
-        for x in observations.double()
-    ]
-
-
-def lie_in_separate_modes(run: PosteriorRun) -> bool:
-    """Whether long chains disagree, and the estimator's noise is not to blame."""
-    return bool(run.r_hat.max() > _DISAGREEMENT) and run.log_likelihood_sd < _HIGH_NOISE
+    def for_sampler(self, num_draws: int, num_observations: int, size: int) -> dict[str, Any]:
+        """The options of `sample_posteriors` that give so many draws of `size` parameters."""
+        num_chains = self.num_chains or 4
+        if self.num_chains is None and self.method != "smc" and num_observations == 1:
+            num_chains = min(max(num_draws // _DRAWS_PER_CHAIN, 4), 32)
+        each = math.ceil(num_draws / num_chains)
+        if self.method == "smc":
+            particles = max(each * (self.thin or 2), _FEWEST_PARTICLES, 24 * size)
+            return {"method": "smc", "num_chains": num_chains, "num_samples": particles}
+        options = {"num_chains": num_chains, "warmup_steps": self.warmup_steps}
+        if self.thin is not None:
+            return options | {"num_samples": each * self.thin}
+        goal = {"num_samples": _FEWEST_STEPS, "min_ess": max(num_draws, _FEWEST_EFFECTIVE)}
+        return options | goal | {"method": self.method}
 
 
 def thin_evenly(run: PosteriorRun, num_draws: int) -> Tensor:
     """Equally spaced draws in random order, so that any slice of them is a fair sample."""
     draws = run.samples.flatten(0, 1)
     order = torch.randperm(num_draws, device=draws.device)
-    return draws[(order + 1) * len(draws) // num_draws - 1]
+    return draws[((order + 1) * len(draws) - 1) // num_draws]
 
 
 def warn_of_problems(runs: list[PosteriorRun], num_draws: int | None) -> None:

@@ -19,16 +19,13 @@ from sbi.utils.user_input_checks_utils import move_distribution_to_device
 from torch import Tensor
 
 from torch_enkiabc import LikelihoodEstimator, tune
-from torch_enkiabc._checks import as_tensor, choice
-from torch_enkiabc.simulation._simulator import as_simulator
-from torch_enkiabc_pyro._site import check_estimator
+from torch_enkiabc.extend import as_estimator, as_tensor, choice
 
-from ._draws import Settings
+from ._draws import DrawOptions
 from ._pickling import PicklesClosures
 from ._posterior import PseudoMarginalPosterior
 from ._potential import GUARD, SimulatorPotential
 from ._prior import as_distribution, flatten
-from ._starts import Simulations
 
 
 class PseudoMarginalInference(PicklesClosures):
@@ -67,6 +64,8 @@ class PseudoMarginalInference(PicklesClosures):
         device: str | torch.device | None = None,
         show_progress_bars: bool = True,
     ) -> None:
+        if simulator is not None and not callable(simulator):
+            raise TypeError(f"The simulator must be a function of theta, not {simulator!r}.")
         if isinstance(simulator, LikelihoodEstimator):
             raise TypeError("The second argument is the simulator. Pass estimator= by name.")
         if simulator is None and estimator is None:
@@ -80,10 +79,10 @@ class PseudoMarginalInference(PicklesClosures):
         if device is not None:
             self._prior = move_distribution_to_device(self._prior, device)
         self._flat_prior = flatten(self._prior)
-        self._simulator = None if simulator is None else as_simulator(simulator)
-        self._given = None if estimator is None else check_estimator(estimator)
+        self._simulator = simulator
+        self._given = None if estimator is None else as_estimator(estimator)
         self._summary, self._is_verbose = summary, show_progress_bars
-        self._simulations: Simulations | None = None
+        self._simulations: tuple[Tensor, Tensor] | None = None
         self._was_tuned_blind = False
         self.tuning: Any = None
 
@@ -103,18 +102,23 @@ class PseudoMarginalInference(PicklesClosures):
             )
         if not theta.isfinite().all():
             raise ValueError("theta holds NaN or an infinite value. Remove those rows.")
-        old = self._simulations or Simulations(theta[:0], x[:0])
-        if x.shape[1:] != old.x.shape[1:]:
+        old_theta, old_x = self._simulations or (theta[:0], x[:0])
+        if x.shape[1:] != old_x.shape[1:]:
             raise ValueError(
                 f"x holds simulations of shape {tuple(x.shape[1:])}, but the earlier ones have "
-                f"shape {tuple(old.x.shape[1:])}. Append the output of one simulator."
+                f"shape {tuple(old_x.shape[1:])}. Append the output of one simulator."
             )
         if len(theta):
-            self._simulations = Simulations(torch.cat([old.theta, theta]), torch.cat([old.x, x]))
+            self._simulations = torch.cat([old_theta, theta]), torch.cat([old_x, x])
         return self
 
     def train(
-        self, *, x_o: Any = None, seed: int | None = None, **options: Any
+        self,
+        *,
+        x_o: Any = None,
+        seed: int | None = None,
+        max_simulations: int | None = None,
+        **options: Any,
     ) -> LikelihoodEstimator:
         """Return the estimator. If none was given, choose one with `tune` and print the choice.
 
@@ -122,6 +126,7 @@ class PseudoMarginalInference(PicklesClosures):
             x_o: The data, if they are known. The tolerance and the ensemble's size then suit
                 them, and their number of trials. Otherwise they suit most of the prior.
             seed: Fixes the choice.
+            max_simulations: The budget of `tune`.
             options: Those of sbi's trainers, such as `max_num_epochs`. They have no effect.
         """
         _check_sbi_options("train", options)
@@ -135,6 +140,7 @@ class PseudoMarginalInference(PicklesClosures):
             summary=self._summary,
             simulations=self._simulations,
             seed=seed,
+            max_simulations=max_simulations,
         )
         self._was_tuned_blind = x_o is None
         if self._is_verbose:
@@ -180,14 +186,14 @@ class PseudoMarginalInference(PicklesClosures):
         if sample_with in ("vi", "rejection"):
             GUARD.refuse(f"sample_with={sample_with!r}")
         choice(sample_with, "sample_with", ("mcmc", "smc", "importance", "direct"))
-        settings = Settings("smc" if sample_with == "smc" else "auto")
+        settings = DrawOptions("smc" if sample_with == "smc" else "auto")
         settings = settings.updated(method=mcmc_method, num_chains=_chains_of(mcmc_parameters))
         settings = settings.updated(num_chains=num_chains, warmup_steps=warmup_steps, thin=thin)
 
         if density_estimator is None:
             density_estimator = self.train() if self.tuning is None else self.tuning.estimator
         # As in sbi, moving or changing one posterior leaves the others alone.
-        estimator = copy.deepcopy(check_estimator(density_estimator))
+        estimator = copy.deepcopy(as_estimator(density_estimator))
         prior = self._prior if prior is None else prior
         posterior: NeuralPosterior
         if sample_with == "importance":
@@ -195,10 +201,13 @@ class PseudoMarginalInference(PicklesClosures):
             given = vars(posterior_parameters) if posterior_parameters else {"method": "importance"}
             posterior = ImportanceSamplingPosterior(potential, potential.prior, **given)
         else:
-            posterior = PseudoMarginalPosterior(estimator, prior, **asdict(settings))
-            posterior._simulations = self._simulations
-            posterior._was_tuned_blind = (
-                self._was_tuned_blind and density_estimator is self.tuning.estimator
+            posterior = PseudoMarginalPosterior(
+                estimator,
+                prior,
+                **asdict(settings),
+                simulations=self._simulations,
+                was_tuned_blind=self._was_tuned_blind
+                and density_estimator is self.tuning.estimator,
             )
         return posterior if self._device is None else posterior.to(self._device)
 

@@ -7,7 +7,7 @@ from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from torch import Tensor
 
 from torch_enkiabc import Estimate, LikelihoodEstimator
-from torch_enkiabc.estimators._base import split_trials
+from torch_enkiabc.extend import Observation
 
 
 class NeuralLikelihood(LikelihoodEstimator):
@@ -33,25 +33,25 @@ class NeuralLikelihood(LikelihoodEstimator):
         self.network = network.eval()
         self.to(next(network.parameters()).device)
 
-    def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
+    def estimate_rows(self, theta: Tensor, observation: Observation) -> Estimate:
         if theta.shape[1:] != self.network.condition_shape:
             raise ValueError(
                 f"theta has {theta.shape[1]} parameters, but the network is conditioned on shape "
                 f"{tuple(self.network.condition_shape)}. It must come from NLE, not from NPE."
             )
-        if observed.isnan().any():
+        if observation.values.isnan().any():
             raise ValueError(
                 "x_o has missing values (NaN), which a neural likelihood cannot marginalise. "
                 "Use IEnKIABC, or train the network without those values."
             )
         weight = next(self.network.parameters())
-        trials = split_trials(observed, self.network.input_shape).transpose(0, 1)
+        trials = observation.trials(self.network.input_shape).transpose(0, 1)
         log_prob = self.network.log_prob(trials.to(weight), condition=theta.to(weight))
         none = theta.new_zeros(len(theta), dtype=torch.int64)
         return Estimate(log_prob.double().sum(0).to(theta.device), none, none, none + 1)
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         return 256 * data_size  # hidden layers, not simulations, take the memory
 
-    def _options(self) -> dict[str, Any]:
+    def describe_options(self) -> dict[str, Any]:
         return {"network": type(self.network).__name__}

@@ -1,33 +1,35 @@
 """The pseudo-marginal posterior, with the interface of sbi's own."""
 
 import os
+import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Self
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple, Self
 
 import torch
 from sbi.inference.posteriors.base_posterior import NeuralPosterior
 from torch import Tensor
 
-from torch_enkiabc import LikelihoodEstimator, PosteriorRun
-from torch_enkiabc._checks import as_tensor, count
-from torch_enkiabc._random import seeded
-from torch_enkiabc.sampling._sampler import Sampler
+from torch_enkiabc import LikelihoodEstimator, PosteriorRun, sample_posteriors
+from torch_enkiabc.extend import as_tensor, check_tolerance, count, find_mode, seeded_everywhere
 
-from . import _files
 from ._draws import (
-    Settings,
-    lie_in_separate_modes,
-    run_chains,
-    run_populations,
+    DrawOptions,
     thin_evenly,
     warn_of_problems,
 )
-from ._mode import find_mode
+from ._files import Saved, describe, read_posterior, write_posterior
 from ._pickling import PicklesClosures
 from ._potential import SimulatorPotential
-from ._starts import Simulations, find_starts
-from ._width import warn_if_kernel_is_wide
+
+_WIDTH_SIMULATIONS = 64
+_WIDEST_KERNEL = 0.5  # of the simulator's own SD; it then widens a posterior by 12%
+
+
+class _Limits(NamedTuple):
+    max_simulations: int | None
+    max_seconds: float | None
+    checkpoint: str | os.PathLike[str] | None
 
 
 class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
@@ -42,6 +44,8 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         warmup_steps: For each chain, as in `sample_posterior`.
         thin: Steps or particles for each draw. By default the chains run until their effective
             sample size reaches the number of draws, and populations hold twice that number.
+        simulations: A pair (θ, x) at hand, from which chains may start.
+        was_tuned_blind: Whether the tolerance was chosen without data, and so needs a check.
 
     Attributes:
         last_runs: The unthinned `PosteriorRun` of each observation in the last call.
@@ -69,15 +73,16 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         num_chains: int | None = None,
         warmup_steps: int | None = None,
         thin: int | None = None,
+        simulations: tuple[Tensor, Tensor] | None = None,
+        was_tuned_blind: bool = False,
     ) -> None:
         super().__init__(SimulatorPotential(estimator, prior))
         self.prior = self.potential_fn.prior
         self.last_runs: tuple[PosteriorRun, ...] = ()
-        self._settings = Settings().updated(
+        self._settings = DrawOptions().updated(
             method=method, num_chains=num_chains, warmup_steps=warmup_steps, thin=thin
         )
-        self._simulations: Simulations | None = None
-        self._was_tuned_blind = False
+        self._simulations, self._was_tuned_blind = simulations, was_tuned_blind
         self._purpose = (
             "It runs pseudo-marginal MCMC or SMC to .sample(), and gives a noisy estimate of the "
             "_unnormalized_ density with .log_prob()."
@@ -108,18 +113,23 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         warmup_steps: int | None = None,
         thin: int | None = None,
         seed: int | None = None,
+        max_simulations: int | None = None,
+        max_seconds: float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Tensor:
         """Draws `(*sample_shape, parameters)`, in the prior's dtype and in random order.
 
         `x` is `(*event)`, or `(trials, *event)` for iid trials; NaN marks a missing value. The
         other options replace the posterior's own for this call. A run that has not converged
-        gets a `ConvergenceWarning`.
+        gets a `ConvergenceWarning`. The budgets and `checkpoint` are those of `sample_posterior`.
         """
         settings = self._settings.updated(
             method=method, num_chains=num_chains, warmup_steps=warmup_steps, thin=thin
         )
         observations = self._x_else_default_x(x)[None]
-        return self._draw(sample_shape, observations, settings, show_progress_bars, seed)[..., 0, :]
+        limits = _Limits(max_simulations, max_seconds, checkpoint)
+        draws = self._draw(sample_shape, observations, settings, show_progress_bars, seed, limits)
+        return draws[..., 0, :]
 
     def sample_batched(
         self,
@@ -132,16 +142,22 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         warmup_steps: int | None = None,
         thin: int | None = None,
         seed: int | None = None,
+        max_simulations: int | None = None,
+        max_seconds: float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Tensor:
         """Draws `(*sample_shape, batch, parameters)`, from one posterior for each row of `x`.
 
         `x` is `(batch, *event)` or `(batch, trials, *event)`. The chains of all rows share each
-        simulator call; `"smc"` takes the rows in turn.
+        simulator call, and the budgets.
         """
         settings = self._settings.updated(
             method=method, num_chains=num_chains, warmup_steps=warmup_steps, thin=thin
         )
-        return self._draw(sample_shape, self._process_x(x), settings, show_progress_bars, seed)
+        limits = _Limits(max_simulations, max_seconds, checkpoint)
+        return self._draw(
+            sample_shape, self._process_x(x), settings, show_progress_bars, seed, limits
+        )
 
     def log_prob(self, theta: Any, x: Any = None, track_gradients: bool = False) -> Tensor:
         """A noisy estimate of the unnormalised log density, with a `NoisyLikelihoodWarning`.
@@ -156,7 +172,16 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
 
     def save(self, filename: str | os.PathLike[str]) -> None:
         """Write the settings, the default x, the simulations and the last runs, without code."""
-        _files.save(self, filename)
+        settings = asdict(self._settings)
+        saved = Saved(
+            describe(self.estimator),
+            settings,
+            self._was_tuned_blind,
+            self._simulations,
+            self.last_runs,
+            self.default_x,
+        )
+        write_posterior(filename, saved, self.potential_fn.flat_prior)
 
     @classmethod
     def load(
@@ -180,7 +205,15 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
             summary: See `simulator`.
             estimator: The estimator itself, of any kind, in place of `simulator`.
         """
-        posterior = _files.load(cls, filename, prior, simulator, summary, estimator)
+        saved, estimator = read_posterior(filename, prior, simulator, summary, estimator)
+        known: dict[str, Any] = {
+            "simulations": saved.simulations,
+            "was_tuned_blind": saved.was_tuned_blind,
+        }
+        posterior = cls(estimator, prior, **saved.settings, **known)
+        posterior.last_runs = saved.runs
+        if saved.x is not None:
+            posterior.set_default_x(saved.x)
         return posterior if map_location is None else posterior.to(map_location)
 
     def _process_x(self, x: Any) -> Tensor:
@@ -195,52 +228,47 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         self,
         sample_shape: Sequence[int],
         observations: Tensor,
-        settings: Settings,
+        settings: DrawOptions,
         progress: bool,
         seed: int | None,
+        limits: _Limits,
     ) -> Tensor:
         if not isinstance(sample_shape, Sequence):
             raise TypeError(f"sample_shape must be a tuple such as (1000,), not {sample_shape!r}.")
         shape = torch.Size([count(size, "sample_shape", minimum=0) for size in sample_shape])
-        prior, num_draws = self.potential_fn._flat_prior, shape.numel()
+        prior, num_draws = self.potential_fn.flat_prior, shape.numel()
         if num_draws == 0:
             return observations.new_zeros(*shape, len(observations), prior.size, dtype=prior.dtype)
-        with seeded(seed, observations.device):
-            runs = self._run(observations, num_draws, settings, progress)
-            self.last_runs = tuple(runs)
+        options = settings.for_sampler(num_draws, len(observations), prior.size) | limits._asdict()
+        # A square batch takes one more row.
+        for_check = (_WIDTH_SIMULATIONS * len(observations) + 1) * self._was_tuned_blind
+        if limits.max_simulations is not None:
+            budget = count(limits.max_simulations, "max_simulations")
+            options["max_simulations"] = max(1, budget - for_check)
+        with seeded_everywhere(seed, observations.device):
+            runs = sample_posteriors(
+                self.estimator,
+                prior,
+                observations,
+                simulations=self._simulations,
+                seed=seed,
+                progress=progress,
+                **options,
+            )
+            self.last_runs = tuple(self._check_tolerance(runs) if for_check else runs)
             draws = torch.stack([thin_evenly(run, num_draws) for run in runs], 1)
-            if self._was_tuned_blind:
-                warn_if_kernel_is_wide(self.estimator, runs)
         warn_of_problems(runs, num_draws if settings.thin is None else None)
         return draws.reshape(*shape, *draws.shape[1:]).to(self._device)
 
-    def _run(
-        self, observations: Tensor, num_draws: int, settings: Settings, progress: bool
-    ) -> list[PosteriorRun]:
-        problem = self.estimator, self.potential_fn._flat_prior, observations
-        if settings.method == "smc":
-            return run_populations(*problem, num_draws, settings, progress)
-        num_chains = settings.chains_for(num_draws, len(observations))
-        sampler = Sampler(
-            *problem,
-            num_chains=num_chains,
-            warmup_steps=settings.warmup_steps,
-            initial_theta=self._simulations
-            and find_starts(self._simulations, *problem, num_chains),
-            progress=progress,
-        )
-        runs = run_chains(sampler, num_draws, settings.thin)
-        if settings.method == "mcmc" or settings.thin is not None:
-            return runs
-        for index, run in enumerate(runs):
-            if lie_in_separate_modes(run):
-                (again,) = self._run(run.x_o[None], num_draws, Settings("smc"), progress)
-                runs[index] = replace(
-                    again,
-                    num_simulations=again.num_simulations + run.num_simulations,
-                    seconds=again.seconds + run.seconds,
-                )
-        return runs
+    def _check_tolerance(self, runs: list[PosteriorRun]) -> list[PosteriorRun]:
+        if (ratio := check_tolerance(self.estimator, runs, _WIDTH_SIMULATIONS)) > _WIDEST_KERNEL:
+            warnings.warn(
+                f"The default tolerance is {ratio:.2g} times the simulator's noise near these "
+                "data, so the posterior may be too wide. Tune for the data: "
+                "inference.train(x_o=x_o).",
+                stacklevel=4,
+            )
+        return [replace(r, num_simulations=r.num_simulations + _WIDTH_SIMULATIONS) for r in runs]
 
     def _calculate_map(
         self,
@@ -254,5 +282,5 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
             init_method = "posterior"  # prior draws would miss a narrow posterior
         draws = self._map_inits(init_method, num_init_samples, None, show_progress_bars)
         potential = self.potential_fn.bind(self._x_else_default_x(None))
-        mode = find_mode(potential._evaluate, torch.atleast_2d(as_tensor(draws, "init_method")))
-        return mode.to(potential._flat_prior.dtype)[None]
+        mode = find_mode(potential.evaluate, torch.atleast_2d(as_tensor(draws, "init_method")))
+        return mode.to(potential.flat_prior.dtype)[None]

@@ -10,9 +10,7 @@ from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from torch import Tensor, nn
 
 from torch_enkiabc import LikelihoodEstimator
-from torch_enkiabc._checks import as_observation, as_tensor
-from torch_enkiabc_pyro._guard import Guard
-from torch_enkiabc_pyro._site import check_estimator, simulate
+from torch_enkiabc.extend import Guard, Observation, Prior, as_estimator, as_tensor
 
 from ._prior import as_distribution, flatten
 
@@ -67,16 +65,21 @@ class SimulatorPotential(BasePotential):
     """
 
     def __init__(self, estimator: LikelihoodEstimator, prior: Any) -> None:
-        self.estimator = check_estimator(estimator)
+        self.estimator = as_estimator(estimator)
         prior = as_distribution(prior)
         self._flat_prior = flatten(prior)
-        device = self._flat_prior.device if estimator.device.type == "cpu" else estimator.device
+        device = self.flat_prior.device if estimator.device.type == "cpu" else estimator.device
         super().__init__(prior, device=str(device))
+
+    @property
+    def flat_prior(self) -> Prior:
+        """The prior, as the samplers take it."""
+        return self._flat_prior
 
     def __call__(self, theta: Tensor, track_gradients: bool | None = None) -> Tensor:
         """The potential `(*batch,)` at θ `(*batch, parameters)`, in the prior's dtype."""
         GUARD.check_caller()
-        value = self._evaluate(theta).to(self._flat_prior.dtype)
+        value = self.evaluate(theta).to(self.flat_prior.dtype)
         if track_gradients is False or not isinstance(theta, Tensor):
             return value
         return GUARD.forbid_gradient(value, theta)
@@ -96,11 +99,12 @@ class SimulatorPotential(BasePotential):
         if x_o is None:
             return None
         x = as_tensor(x_o, "x", torch.device(self.device))
-        as_observation(x)
+        Observation.of(x)
         return torch.atleast_2d(x).clone()
 
-    def _evaluate(self, theta: Any) -> Tensor:
-        prior, x = self._flat_prior, self.x_o
+    def evaluate(self, theta: Any) -> Tensor:
+        """The potential in float64, without a warning, for callers that allow for its noise."""
+        prior, x = self.flat_prior, self.x_o
         theta = torch.atleast_2d(as_tensor(theta, "theta", prior.device)).to(prior.dtype)
         if theta.shape[-1] != prior.size:
             raise ValueError(
@@ -148,7 +152,7 @@ class SimulatorDensity(ConditionalDensityEstimator):
         condition_shape: Sequence[int],
     ) -> None:
         super().__init__(
-            check_estimator(estimator), torch.Size(input_shape), torch.Size(condition_shape)
+            as_estimator(estimator), torch.Size(input_shape), torch.Size(condition_shape)
         )
         if len(self.condition_shape) != 1:
             raise ValueError(f"condition_shape must be (parameters,), not {condition_shape}.")
@@ -168,7 +172,7 @@ class SimulatorDensity(ConditionalDensityEstimator):
         self._check_condition_shape(condition)
         theta = torch.atleast_2d(condition)
         theta = theta.expand(*sample_shape, *theta.shape)
-        return simulate(self.estimator, theta).reshape(*theta.shape[:-1], *self.input_shape)
+        return self.estimator.draw_output(theta).reshape(*theta.shape[:-1], *self.input_shape)
 
     def loss(self, input: Tensor, condition: Tensor, **kwargs: Any) -> Tensor:
         raise TypeError(

@@ -9,7 +9,7 @@ from sbi.utils.user_input_checks_utils import move_distribution_to_device
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torch_enkiabc.sampling._prior import Prior, as_prior
+from torch_enkiabc.extend import Prior, as_prior
 
 
 class VectorPrior(Distribution):

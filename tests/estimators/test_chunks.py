@@ -12,8 +12,8 @@ class OneRowAtATime(Exact):
         super().__init__(lambda theta, x_o: theta[:, 0])
         self.results, self.most_alive = [], 0
 
-    def _chunk_size(self, *sizes):
-        return 1
+    def working_floats(self, *sizes):
+        return 2**21
 
     def _estimate(self, theta, observed):
         estimate = super()._estimate(theta, observed)

@@ -16,8 +16,8 @@ import torch_enkiabc as te
 from tests.contract_cases import CASES, HOPELESS, THETA, X_O, Autoregression
 from tests.emulated_device import DEVICE, DeviceMismatch, emulation
 from tests.global_state import unchanged_global_state
-from torch_enkiabc._random import seeded
-from torch_enkiabc.estimators import _base
+from torch_enkiabc._runtime import _memory
+from torch_enkiabc._runtime._random import seeded
 
 OTHER_THETA = [0.5, 1.25]
 OTHER_X_O = [[0.0, -1.0], [1.0, 0.0], [2.0, -1.0]]
@@ -108,7 +108,7 @@ class TestValues:
         assert (estimator.log_likelihood([THETA, *extreme], X_O, seed=0)[1:] < -30).all()
 
     def test_a_large_batch_is_cut_to_the_memory_budget(self, case, monkeypatch):
-        monkeypatch.setattr(_base, "_CPU_BUDGET", 1)
+        monkeypatch.setattr(_memory, "_CPU_BUDGET", 1)
         model = Autoregression()
         estimator = case.build(model, num_simulations=200)
         estimates = estimator.log_likelihood([THETA, HOPELESS] * 8, X_O, seed=0)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torch_enkiabc import EnsembleKalmanFilter, ParticleFilter, ReactionNetwork, StateSpaceModel
-from torch_enkiabc.estimators._filter import resample
+from torch_enkiabc._numerics._weights import resample
 from torch_enkiabc.models import lotka_volterra
 
 NAN = math.nan
@@ -202,7 +202,7 @@ def test_resampling_copies_in_proportion_to_weight(weights):
     torch.manual_seed(0)
     weights = torch.tensor(weights, dtype=torch.float64)
     weights /= weights.max()
-    copies = resample(weights[None])[1][0].bincount(minlength=len(weights))
+    copies = resample(weights[None])[0].bincount(minlength=len(weights))
     assert ((copies - len(weights) * weights / weights.sum()).abs() < 1 + 1e-9).all()
     assert (copies[weights == 0] == 0).all()
 

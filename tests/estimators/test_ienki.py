@@ -201,7 +201,7 @@ def test_options_can_be_reassigned_and_are_recorded():
     estimator.epsilon, estimator.shifter = 0.5, "square_root"
     result = estimator.log_likelihood_from_ensemble(members, [1.0, 1.0])
     assert result.item() == pytest.approx(log_density(members, [1, 1], 0.5))
-    options = json.loads(json.dumps(estimator._options()))
+    options = json.loads(json.dumps(estimator.describe_options()))
     assert (options["epsilon"], options["schedule"]) == (0.5, [4.0])
 
 

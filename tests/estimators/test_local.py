@@ -8,7 +8,12 @@ from hypothesis import strategies as st
 from torch.distributions import MultivariateNormal, Normal, Poisson, transforms
 
 from torch_enkiabc import LocalKalmanABC
-from torch_enkiabc.estimators._local_kalman import _compiled_fits, _filter, _likelihood, _neighbours
+from torch_enkiabc.estimators._local_kalman import (
+    _compiled_filter,
+    _compiled_fits,
+    _neighbours,
+    _second_order,
+)
 from torch_enkiabc.models import lotka_volterra
 
 pooling = pytest.mark.parametrize("stationary", [False, True])
@@ -346,7 +351,7 @@ class TestProperties:
         compiled = paired_scores(*problems, **options)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(_compiled_fits, "fit_in_numba", _neighbours.fit_in_torch)
-            patch.setattr(_likelihood, "run_filter", _filter.filter_in_torch)
+            patch.setattr(_compiled_filter, "filter_in_numba", _second_order.filter_in_torch)
             in_torch = paired_scores(*problems, **options)
         assert compiled.isfinite().all()
         torch.testing.assert_close(compiled, in_torch, rtol=1e-4, atol=0)

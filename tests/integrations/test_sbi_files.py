@@ -9,7 +9,7 @@ from sbi.utils import BoxUniform
 
 from tests.integrations.problems import PRIOR, X_O, NoisyGaussian, kalman, simulator
 from torch_enkiabc import ABC, LocalKalmanABC, SyntheticLikelihood
-from torch_enkiabc.sampling import _storage
+from torch_enkiabc.extend import read_archive, write_archive
 from torch_enkiabc_sbi import PseudoMarginalInference, PseudoMarginalPosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_enkiabc.ConvergenceWarning")
@@ -69,7 +69,7 @@ def test_format_version_1_still_loads():
     assert posterior.default_x.tolist() == [[1.0, -0.5]]
     assert posterior.estimator.epsilon == 0.01 and posterior.estimator.shifter == "square_root"
     assert posterior.last_run.samples.shape == (2, 8, 2)
-    assert posterior._simulations.theta.shape == (100, 2)
+    assert posterior._simulations[0].shape == (100, 2)
     assert draw(posterior).shape == (8, 2)
 
 
@@ -90,8 +90,8 @@ def test_another_problem_is_refused(changes, error, message):
 
 
 def rewritten(path, **changes):
-    header, tensors = _storage.read(VERSION_1)
-    _storage.write(path, {"sbi_posterior": {**header["sbi_posterior"], **changes}}, tensors)
+    header, tensors = read_archive(VERSION_1)
+    write_archive(path, {"sbi_posterior": {**header["sbi_posterior"], **changes}}, tensors)
 
 
 @pytest.mark.parametrize(
@@ -111,3 +111,9 @@ def test_other_files_are_explained(tmp_path, write, message):
     write(tmp_path / "file")
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "file", prior=PRIOR, simulator=simulator)
+
+
+def test_a_pickle_of_version_1_still_loads():
+    posterior = pickle.loads(VERSION_1.with_suffix(".pkl").read_bytes())
+    assert posterior.last_run.summary()["theta[0]"]["sd"] > 0
+    assert draw(posterior).shape == (8, 2)

@@ -23,8 +23,8 @@ from tests.integrations.problems import (
     kalman,
 )
 from torch_enkiabc import ConvergenceWarning, Simulator
+from torch_enkiabc.extend import find_mode
 from torch_enkiabc_sbi import NoisyLikelihoodWarning, PseudoMarginalPosterior
-from torch_enkiabc_sbi._mode import find_mode
 
 QUIET = {"show_progress_bars": False}
 converges = pytest.mark.filterwarnings("error::torch_enkiabc.ConvergenceWarning")

@@ -28,9 +28,7 @@ from tests.integrations.problems import (
     simulator,
 )
 from torch_enkiabc import IEnKIABC
-from torch_enkiabc.sampling._prior import as_prior
 from torch_enkiabc_sbi import PseudoMarginalInference, register
-from torch_enkiabc_sbi._starts import Simulations, find_starts
 
 QUIET = {"show_progress_bars": False}
 FAST = {"num_chains": 16, "warmup_steps": 60}
@@ -140,26 +138,6 @@ def test_a_default_tolerance_that_does_not_suit_the_data_is_reported():
         inference.build_posterior(**FAST).sample((100,), x=[0.0], thin=20, **QUIET)
     inference.train(x_o=[0.0])
     assert inference.tuning.epsilon * inference.tuning.scale < 0.002
-
-
-def test_simulations_give_starts_only_where_they_cover_the_posterior(simulations):
-    def starts(x):
-        return find_starts(Simulations(*simulations), kalman(), as_prior(PRIOR), x, 4)
-
-    x = torch.stack([X_O, -X_O])[:, None]
-    assert (starts(x) - x).abs().max() < 2
-    assert starts(torch.full((1, 1, 2), 8.0)) is None
-    assert starts(X_O.expand(1, 50, 2)) is None
-
-
-def test_starts_from_simulations_reach_every_mode():
-    def mirrored(theta):
-        return simulator(4 * theta.abs())
-
-    theta = PRIOR.sample((3000,))
-    simulations, x = Simulations(theta, mirrored(theta)), torch.full((10, 1, 2), 3.0)
-    for starts in find_starts(simulations, kalman(mirrored), as_prior(PRIOR), x, 4):
-        assert len(starts.sign().unique(dim=0)) == 4
 
 
 def test_settings_for_sbis_samplers():

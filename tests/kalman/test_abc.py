@@ -8,14 +8,14 @@ import torch
 from scipy import stats
 
 from tests.kalman.references import log_density, normal, precise_log_density, skewed
-from torch_enkiabc._compile import split_mix
-from torch_enkiabc._random import seeded
-from torch_enkiabc._vector_maths import fill_normal
-from torch_enkiabc.kalman import _abc, _fast_path, _step
+from torch_enkiabc._numerics._vector_maths import fill_normal
+from torch_enkiabc._runtime._compile import split_mix
+from torch_enkiabc._runtime._random import seeded
+from torch_enkiabc.kalman import _fast_path, _identity_map, _step
 from torch_enkiabc.kalman._normality import MIN_SPREAD, henze_zirkler
 from torch_enkiabc.kalman._problems import Problems, log_normaliser
-from torch_enkiabc.kalman._small_algebra import TILE
 from torch_enkiabc.kalman._tempering import Settings
+from torch_enkiabc.kalman.compiled._small_algebra import TILE
 
 
 def settings(shifter="stochastic", method="direct", steps=10, schedule="geometric", skip=None):
@@ -27,7 +27,7 @@ def problems_for(members, observed, epsilon=0.1, valid=None):
     return Problems(members, observed.expand(len(members), -1), noise_sd, valid)
 
 
-def estimate(problems, options, run=_abc.abc_evidence, seed=0):
+def estimate(problems, options, run=_identity_map.abc_evidence, seed=0):
     with seeded(seed):
         evidence, num_targets = run(problems, options)
     return evidence + log_normaliser(problems.noise_sd), num_targets
@@ -60,7 +60,7 @@ def test_iterated_deterministic_shifters_telescope_to_the_closed_form(case, shif
     assert estimate(problems, settings(shifter))[0].item() == pytest.approx(expected, 1e-9)
     for schedule in ("geometric", "adaptive", (1e-9, 0.5, 1.0)):
         evidence, num_targets = estimate(
-            problems, settings(shifter, schedule=schedule), _abc._iterate
+            problems, settings(shifter, schedule=schedule), _identity_map._iterate
         )
         assert evidence.item() == pytest.approx(expected, abs=1e-4)
         assert num_targets > 1 or case == "swamped"
@@ -94,7 +94,7 @@ def test_kernel_and_torch_agree_when_given_the_same_noise(monkeypatch, num_membe
         return torch.from_numpy(draws[None, :num_members, :d])
 
     monkeypatch.setattr(_step, "normal_like", kernel_noise)
-    torch.testing.assert_close(compiled, estimate(problems, options, _abc._iterate))
+    torch.testing.assert_close(compiled, estimate(problems, options, _identity_map._iterate))
     assert compiled[1] > 1
 
 
@@ -137,7 +137,7 @@ def test_ensemble_space_gives_the_same_distribution_as_the_full_space(monkeypatc
     problems, options = problems_for(members, members[0, 0] / 2, 0.5), settings(steps=4)
     full = estimate(problems, options)[0]
     monkeypatch.setattr(_fast_path, "_MAX_SUMMARIES", 10)
-    for run in (_abc.abc_evidence, _abc._iterate):
+    for run in (_identity_map.abc_evidence, _identity_map._iterate):
         assert stats.ks_2samp(full, estimate(problems, options, run, seed=1)[0]).pvalue > 0.001
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.kalman.references import kalman_update, log_density, normal, precise_log_density, skewed
-from torch_enkiabc._random import seeded
+from torch_enkiabc._runtime._random import seeded
 from torch_enkiabc.kalman._step import SHIFTERS, assimilate
 
 DETERMINISTIC = ["square_root", "adjustment"]

@@ -11,12 +11,24 @@ from torch.distributions import Dirichlet, Gamma, MultivariateNormal, Normal, Un
 
 from tests.global_state import unchanged_global_state
 from tests.sampling.exact import Exact, assert_moments, gaussian
-from torch_enkiabc import ConvergenceWarning, IEnKIABC, sample_posterior
+from torch_enkiabc import ConvergenceWarning, IEnKIABC, sample_posterior, sample_posteriors
+from torch_enkiabc.extend import Ledger, Observation, as_prior
 from torch_enkiabc.sampling._sampler import Sampler
+from torch_enkiabc.sampling._target import Target
+from torch_enkiabc.sampling.startup._starts import make_setup
 
 QUICK = {"num_samples": 200, "warmup_steps": 150, "num_chains": 16, "seed": 0, "progress": False}
 TINY = {"num_samples": 20, "warmup_steps": 30, "seed": 0, "progress": False}
 short_run = pytest.mark.filterwarnings("ignore::torch_enkiabc.ConvergenceWarning")
+
+
+def warmed_up(estimator, prior, x_o, warmup_steps, proposal, start):
+    with Ledger() as ledger:
+        target = Target(estimator, as_prior(prior), Observation.of(x_o), ledger)
+        setup = make_setup(target, 4, warmup_steps, proposal, start)
+        sampler = Sampler(setup, "mcmc", 0, target.prior.names, 1)
+        list(sampler.work())
+    return sampler
 
 
 def sample(estimator, prior, x_o, **options):
@@ -75,26 +87,27 @@ def test_simulator_with_iid_trials():
 
 def test_each_observation_in_a_batch_gets_its_own_posterior():
     observations = torch.tensor([[-2.0], [0.0], [3.0]])
-    sampler = Sampler(gaussian(), Normal(0.0, 1.0), observations, warmup_steps=100, seed=0)
-    for run, x_o in zip(sampler.run(300), observations, strict=True):
+    runs = sample_posteriors(gaussian(), Normal(0.0, 1.0), observations, **QUICK)
+    for run, x_o in zip(runs, observations, strict=True):
         assert_moments(run, x_o / 2, math.sqrt(0.5))
 
 
 @pytest.mark.parametrize(("proposal", "fewest_steps_a_call"), [("random_walk", 1), ("mixture", 2)])
 def test_after_warm_up_only_new_points_are_simulated(proposal, fewest_steps_a_call):
     estimator = gaussian(noise=1.0)
-    options = {"warmup_steps": 100, "proposal": proposal, "seed": 0}
-    sampler = Sampler(estimator, Normal(0.0, 1.0), torch.ones(1, 1), **options)
-    sampler.run(1)
-    frozen, calls = sampler.snapshot.state.proposal, len(estimator.batches)
-    (run,) = sampler.run(101)
+    sampler = warmed_up(estimator, Normal(0.0, 1.0), [1.0], 100, proposal, None)
+    frozen, calls = sampler.first.phase.proposal, len(estimator.batches)
+    sampler.length = sampler.first.num_draws + 100
+    with sampler.first.setup.target.ledger:
+        list(sampler.work())
+    (run,) = sampler.runs()
     (size,) = {len(batch) for batch in estimator.batches[calls:]}
     assert size >= 4 * fewest_steps_a_call
     simulated = torch.cat(estimator.batches[calls:])
     assert len(simulated.unique()) == len(simulated) == pytest.approx(400, abs=size)
     stayed = run.samples[..., 0].diff() == 0
     assert stayed.any() and (run.log_likelihood.diff()[stayed] == 0).all()
-    assert all(map(torch.equal, frozen, sampler.snapshot.state.proposal))
+    assert all(map(torch.equal, frozen, sampler.first.phase.proposal))
     assert run.num_simulations == sum(map(len, estimator.batches))
     assert run.acceptance_rate.mean().item() == pytest.approx(
         1 - stayed.double().mean().item(), abs=0.01
@@ -104,16 +117,9 @@ def test_after_warm_up_only_new_points_are_simulated(proposal, fewest_steps_a_ca
 @pytest.mark.parametrize("noise", [0.0, 4.0])
 def test_step_stays_near_the_best_whatever_the_noise(noise):
     sd = torch.tensor([0.001, 0.1, 0.01])
-    sampler = Sampler(
-        gaussian(sd, noise),
-        Normal(torch.zeros(3), 1.0),
-        torch.zeros(1, 3),
-        initial_theta=torch.zeros(3),
-        proposal="random_walk",
-        seed=0,
-    )
-    sampler.run(1)
-    proposal = sampler.snapshot.state.proposal
+    zeros = torch.zeros(3)
+    sampler = warmed_up(gaussian(sd, noise), Normal(zeros, 1.0), zeros, None, "random_walk", zeros)
+    proposal = sampler.first.phase.proposal
     step = proposal.log_step.exp() * proposal.root[0].norm(dim=1) / sd
     assert ((step / (2.38 / math.sqrt(3))).log().abs() < math.log(2)).all(), step
 

@@ -21,11 +21,14 @@ SMC = {"method": "smc", "warmup_steps": None, "num_samples": 40}
 class Model:
     """Calls `interrupt` from its call number `lifetime` onwards."""
 
+    rows = 0  # over all instances
+
     def __init__(self, lifetime=None, interrupt=None, sd=1.0):
         self.calls, self.lifetime, self.interrupt, self.sd = 0, lifetime, interrupt, sd
 
     def __call__(self, theta):
         self.calls += 1
+        Model.rows += len(torch.atleast_2d(theta))
         if self.lifetime is not None and self.calls >= self.lifetime:
             self.interrupt()
         return theta + self.sd * torch.from_numpy(np.random.standard_normal(theta.shape))
@@ -50,7 +53,6 @@ def assert_same(run, unbroken):
     assert torch.equal(run.samples, unbroken.samples)
     assert torch.equal(run.log_likelihood, unbroken.log_likelihood)
     assert torch.equal(run.acceptance_rate, unbroken.acceptance_rate)
-    assert run.num_simulations == unbroken.num_simulations
     assert run.log_evidence == unbroken.log_evidence
 
 
@@ -67,7 +69,7 @@ def path(tmp_path):
 @pytest.mark.parametrize("options", [{}, SMC], ids=["mcmc", "smc"])
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, ZeroDivisionError])
 def test_run_interrupted_in_every_phase_resumes_to_the_same_draws(kind, options, path):
-    expected = sample(**options)
+    expected, before = sample(**options), Model.rows
     for attempt in range(40):  # noqa: B007
         try:
             run = sample(Model(8, raising(kind)), checkpoint=path, **options)
@@ -75,6 +77,7 @@ def test_run_interrupted_in_every_phase_resumes_to_the_same_draws(kind, options,
         except kind:
             continue
     assert attempt > 1
+    assert run.num_simulations == Model.rows - before
     assert_same(run, expected)
     assert os.listdir(path.parent) == [path.name]
 
@@ -101,22 +104,27 @@ def test_more_draws_extend_the_run_and_fewer_lose_nothing(unbroken, path):
     assert_same(PosteriorRun.load(path), unbroken)
 
 
-def test_simulation_budget(unbroken, path):
-    with pytest.raises(RuntimeError, match="max_simulations ran out before the first draw"):
-        sample(max_simulations=5000, checkpoint=path)
-    with pytest.raises(ValueError, match="no draws yet"):
-        PosteriorRun.load(path)
-    limit = unbroken.num_simulations - 1
-    with pytest.warns(ConvergenceWarning, match=r"max_simulations ran out after 2\d draws"):
-        assert limit - 400 < sample(max_simulations=limit, checkpoint=path).num_simulations < limit
-    assert_same(sample(checkpoint=path), unbroken)
+def test_a_larger_budget_goes_on_from_the_checkpoint(path):
+    options = {"num_samples": 1000, "checkpoint": path}
+    with pytest.warns(ConvergenceWarning, match="max_simulations ran out after"):
+        first = sample(max_simulations=20_000, **options)
+    again = sample(max_simulations=first.num_simulations, **options)
+    assert torch.equal(again.samples, first.samples)
+    longer = sample(max_simulations=30_000, **options)
+    assert 29_500 < longer.num_simulations <= 30_000
+    assert torch.equal(longer.samples[:, : first.samples.shape[1]], first.samples)
 
 
 def test_time_budget_allows_one_tick_a_call_at_least(unbroken, path):
+    with pytest.raises(RuntimeError, match="max_seconds ran out before the first draw"):
+        sample(max_seconds=1e-9, checkpoint=path)
+    with pytest.raises(ValueError, match="no draws yet"):
+        PosteriorRun.load(path)
     sample(num_samples=10, checkpoint=path)
-    with pytest.warns(ConvergenceWarning, match="max_seconds ran out after 11 draws"):
+    with pytest.warns(ConvergenceWarning, match="max_seconds ran out after"):
         run = sample(max_seconds=1e-9, checkpoint=path)
-    assert torch.equal(run.samples, unbroken.samples[:, :11])
+    assert 10 < (length := run.samples.shape[1]) < 30
+    assert torch.equal(run.samples, unbroken.samples[:, :length])
 
 
 @pytest.fixture(scope="module")
@@ -171,7 +179,7 @@ DAMAGE = {
     "bit": flip_a_bit,
     "pickle": lambda path: path.write_bytes(pickle.dumps(Trap())),
     "pickled array": lambda path: rewrite(path, lambda _, a: a.update(x=np.array([Trap()]))),
-    "lost array": lambda path: rewrite(path, lambda _, arrays: arrays.pop("state/noise")),
+    "lost array": lambda path: rewrite(path, lambda _, arrays: arrays.pop("first/phase/noise")),
     "other archive": lambda path: np.savez(path, x=np.ones(3)),
 }
 
@@ -210,9 +218,11 @@ def test_failed_save_keeps_the_old_file_and_the_run(finished, path, monkeypatch)
     assert path.read_bytes() == finished
 
 
-@pytest.mark.parametrize("name", ["start-up", "climbing", "warm-up", "sampling", "smc"])
+@pytest.mark.parametrize("name", sorted(p.stem[3:] for p in STORED.glob("v1-[!r]*.npz")))
 def test_format_1_checkpoints_resume(name, path):
-    options = SMC if name == "smc" else {}
+    options = SMC if name.startswith("smc") else {}
+    if name == "given-start":
+        options = {"initial_theta": [0.5, 1], "proposal": "random_walk"}
     shutil.copy(STORED / f"v1-{name}.npz", path)
     stored = np.load(path)
     spent = json.loads(stored["header"].tobytes())["checkpoint"]["num_simulations"]
@@ -220,9 +230,14 @@ def test_format_1_checkpoints_resume(name, path):
     run = sample(model, checkpoint=path, **options)
     assert run.samples.shape == (4, options.get("num_samples", 30), 2)
     assert run.num_simulations > spent and run.seconds > 0
-    if name == "sampling":
-        assert np.array_equal(run.samples[:, :10], stored["run/samples"])
-        assert model.calls <= 21
+    if "run/samples" in stored:
+        held = stored["run/samples"]
+        assert np.array_equal(run.samples[:, : held.shape[1]], held)
+        assert model.calls <= 31 - held.shape[1] or name == "smc-finished"
+    if name == "mid-cycle":  # steps that were simulated, but not yet counted
+        ahead = stored["state/ahead/points/theta"][0]
+        assert np.array_equal(run.samples[:, : ahead.shape[1]], ahead)
+    assert torch.equal(sample(checkpoint=path, **options).samples, run.samples)
 
 
 def test_format_1_run_opens():

@@ -9,7 +9,7 @@ from sbi.utils import BoxUniform, MultipleIndependent, process_prior
 from scipy import stats
 from torch import distributions as d
 
-from torch_enkiabc.sampling._prior import as_prior
+from torch_enkiabc.simulation._prior import as_prior
 
 one = torch.ones(1)
 log_uniform = d.TransformedDistribution(d.Uniform(-2.0, 1.0), d.ExpTransform())

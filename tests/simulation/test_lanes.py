@@ -3,7 +3,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from torch_enkiabc.simulation._lanes import (
+from torch_enkiabc.simulation.networks._lanes import (
     NUM_LANES,
     REALS,
     WORDS,

@@ -12,7 +12,7 @@ from scipy import linalg, stats
 from tests.emulated_device import emulation
 from torch_enkiabc import ReactionNetwork
 from torch_enkiabc.models import lotka_volterra
-from torch_enkiabc.simulation import _gillespie_cpu, _gillespie_torch
+from torch_enkiabc.simulation.networks import _gillespie_cpu, _gillespie_torch
 
 
 @pytest.fixture(autouse=True)

@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from torch_enkiabc import IEnKIABC, LocalKalmanABC, Simulator, _threads
+from torch_enkiabc import IEnKIABC, LocalKalmanABC, Simulator
+from torch_enkiabc._runtime import _threads
 from torch_enkiabc.models import lotka_volterra
-from torch_enkiabc.simulation import _gillespie_cpu
+from torch_enkiabc.simulation.networks import _gillespie_cpu
 
 TASK = lotka_volterra()
 THETA = TASK.theta_true.expand(150, 3)

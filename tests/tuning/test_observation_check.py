@@ -10,7 +10,7 @@ from scipy import stats
 from torch.distributions import Normal
 
 from torch_enkiabc import ObservationWarning, check_observation
-from torch_enkiabc._random import seeded
+from torch_enkiabc._runtime._random import seeded
 
 PRIOR = Normal(torch.zeros(1), 1.0)
 pytestmark = pytest.mark.filterwarnings("error")

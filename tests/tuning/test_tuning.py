@@ -17,7 +17,7 @@ from torch_enkiabc import (
     sample_posterior,
     tune,
 )
-from torch_enkiabc._random import seeded
+from torch_enkiabc._runtime._random import seeded
 from torch_enkiabc.models import lotka_volterra
 from torch_enkiabc.tuning._kernel_width import choose_width, find_resolution
 

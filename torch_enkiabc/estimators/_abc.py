@@ -7,8 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import choice, positive_number
-from ._ensemble import EnsembleEstimator, Ensembles, Score, marginalise
+from .._runtime._checks import choice, positive_number
+from ..simulation._summaries import Ensembles
+from ._ensemble import EnsembleEstimator, Score, marginalise
 from ._tolerance import as_scale, bandwidth
 
 
@@ -54,7 +55,7 @@ class ABC(EnsembleEstimator):
         self.kernel = choice(kernel, "kernel", _LOG_KERNELS)
         self.register_buffer("scale", as_scale(scale))
 
-    def _score(self, ensembles: Ensembles) -> Score:
+    def score_ensembles(self, ensembles: Ensembles) -> Score:
         observed = ensembles.observed
         widths = bandwidth(self.epsilon, self.scale, observed.shape[1:], observed.device)
         return marginalise(partial(self._mean_kernel, widths.flatten()), ensembles)
@@ -71,12 +72,12 @@ class ABC(EnsembleEstimator):
             log_mean = log_sum - valid.sum(1).clamp(min=1).double().log()
         return Score(log_mean - widths.log().sum())
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         return 4 * num_members * data_size
 
-    def _options(self) -> dict[str, Any]:
+    def describe_options(self) -> dict[str, Any]:
         own = {"epsilon": self.epsilon, "scale": self.scale.tolist(), "kernel": self.kernel}
-        return own | super()._options()
+        return own | super().describe_options()
 
 
 def _log_gaussian(squared_distances: Tensor, size: int) -> Tensor:

@@ -2,20 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_observation, as_tensor, count, require_memory
-from .._random import seeded
-
-# Working memory for one chunk of a batch. On a CPU, chunks near the cache's size are fastest.
-_CPU_BUDGET = 16 * 2**20
-_DEVICE_BUDGET = 1024 * 2**20
+from .._runtime._checks import as_tensor, count
+from .._runtime._memory import join_chunks, require_memory, rows_per_chunk
+from .._runtime._random import seeded
+from ..simulation._ledger import Ledger, is_counting, record
+from ..simulation._observation import Observation, as_observation
+from ._renamed import link_renamed_hooks
 
 
 @dataclass(frozen=True)
@@ -35,16 +34,38 @@ class Estimate:
     num_targets: Tensor
 
 
+class UnseededTuning(NamedTuple):
+    """What `tune` leaves on its estimator, so that a checkpoint can restore an earlier choice."""
+
+    options: dict[str, Any]
+    theta: list[float]
+    rebuild: Callable[[dict[str, Any]], "LikelihoodEstimator"]
+
+
 class LikelihoodEstimator(nn.Module, ABC):
     """A random estimate of a simulator's likelihood, batched over θ.
 
     The work is done on θ's device. A θ that is not a tensor is put on the estimator's device.
 
-    A subclass implements `_estimate`. This class cleans the input, applies the seed and cuts
+    A subclass implements `estimate_rows`. This class cleans the input, applies the seed and cuts
     large batches to a memory budget.
+
+    Example:
+        >>> class Exact(LikelihoodEstimator):
+        ...     def estimate_rows(self, theta, observation):
+        ...         value = -(observation.values - theta).square().sum(1) / 2
+        ...         none = torch.zeros_like(value, dtype=torch.int64)
+        ...         return Estimate(value, none, none, none + 1)
+        >>> Exact()([[0.0], [3.0]], x_o=[1.0]).tolist()
+        [-0.5, -2.0]
     """
 
     _device_marker: Tensor
+    unseeded_tuning: UnseededTuning | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        link_renamed_hooks(cls)
 
     def __init__(self, *, num_simulations: int = 100) -> None:
         super().__init__()
@@ -83,27 +104,20 @@ class LikelihoodEstimator(nn.Module, ABC):
 
         With `paired=True` each θ has its own data: `x_o` starts with θ's batch dimensions.
         """
-        theta = self._as_theta(theta)
+        theta = as_theta(theta, self.device)
         batch, rows = theta.shape[:-1], theta.reshape(-1, theta.shape[-1])
-        observed = as_observation(x_o, theta.device)
-        if not paired:
-            observed = observed.expand(len(rows), *observed.shape)
-        elif observed.shape[: len(batch)] == batch:
-            observed = observed.reshape(len(rows), *observed.shape[len(batch) :])
-        else:
-            raise ValueError(
-                f"With paired=True, x_o must start with theta's batch shape {tuple(batch)}, but "
-                f"it has shape {tuple(observed.shape)}. Give one observation for each theta."
-            )
+        observation = pair_with(x_o, theta, paired)
         if len(rows) == 0:
             none = rows.new_zeros(batch, dtype=torch.int64)
             return Estimate(none.double(), none, none, none)
 
-        size = self._chunk_size(self.num_simulations, observed.shape[1:].numel(), theta.device)
-        with seeded(seed, theta.device):
-            chunks = zip(rows.split(size), observed.split(size), strict=True)
-            parts = (vars(self._estimate(*chunk)).values() for chunk in chunks)
+        size = chunk_size(self, self.num_simulations, observation.data_size, theta.device)
+        with seeded(seed, theta.device), Ledger() as ledger:
+            chunks = zip(rows.split(size), observation.split(size), strict=True)
+            parts = (vars(self.estimate_rows(*chunk)).values() for chunk in chunks)
             log_likelihood, *counts = join_chunks(parts, batch)
+        if ledger.num_simulations == 0 and is_counting():  # it simulates in a way of its own
+            record(int(counts[0].sum()))
         return Estimate(zero_for_undefined(log_likelihood), *counts)
 
     def log_likelihood_from_ensemble(
@@ -116,100 +130,106 @@ class LikelihoodEstimator(nn.Module, ABC):
         )
 
     @abstractmethod
-    def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
-        """Estimate for θ `(n, parameters)`, each row with its own data.
+    def estimate_rows(self, theta: Tensor, observation: Observation) -> Estimate:
+        """Estimate for θ `(n, parameters)`, each row with its own data in `observation`.
 
-        `observed` is float64, `(n, *event)` or `(n, trials, *event)`, and may hold NaN. Draw
-        noise from torch's global generator on θ's device: it is seeded already.
+        Draw noise from torch's global generator on θ's device: it is seeded already. Simulate
+        through a `Simulator`, so that budgets hold to the row.
         """
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         """How many float64 values one θ needs at once, for data with `data_size` entries."""
         return 8 * num_members * data_size
 
-    def _options(self) -> dict[str, Any]:
+    def describe_options(self) -> dict[str, Any]:
         """The settings that define the estimate, as JSON values, for `repr` and checkpoints."""
         return {"num_simulations": self.num_simulations}
 
-    def _fingerprint(self, theta: Tensor, observed: Tensor) -> Tensor:
-        """Numbers that change when the model does, under a fixed seed."""
-        return self.log_likelihood(theta, observed, seed=0)
+    def cost_of_estimate(self, theta: Tensor, observation: Observation) -> int:
+        """The simulations in one estimate at θ `(1, parameters)`, by which budgets are planned."""
+        return int(self.estimate(theta, observation).num_simulations)
 
-    def _check_randomness(self, theta: Tensor) -> int:
-        """Warn if the model repeats its noise at θ `(parameters,)`. Returns simulations used."""
-        return 0
+    def fingerprint_model(self, theta: Tensor, observation: Observation) -> Tensor:
+        """Numbers that change when the model does, under a fixed seed, for checkpoints."""
+        return self.log_likelihood(theta, observation, seed=0)
+
+    def check_randomness(self, theta: Tensor) -> None:
+        """Warn if the model repeats its noise at θ `(parameters,)`."""
+
+    def restore_tuning(self, options: dict[str, Any]) -> "LikelihoodEstimator":
+        """The estimator that resumes a checkpoint which was saved with `options`.
+
+        It is this one, unless an unseeded `tune` chose it, and so may have chosen otherwise then.
+        """
+        tuned = self.unseeded_tuning
+        if tuned is None or tuned.options != self.describe_options():
+            return self
+        return tuned.rebuild(options).to(self.device)
+
+    def draw_output(self, theta: Tensor) -> Tensor:
+        """One raw simulation `(*batch, *event)` for each θ of `(*batch, parameters)`."""
+        simulator: Any = getattr(self, "simulator", None)
+        if simulator is None:
+            raise TypeError(
+                f"{type(self).__name__} has no simulator to draw from. Use a black-box "
+                "estimator such as IEnKIABC for predictions, or call your simulator directly."
+            )
+        simulations = simulator(theta.reshape(-1, theta.shape[-1]))
+        return simulations.reshape((*theta.shape[:-1], *simulations.shape[1:]))
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        return ", ".join(f"{name}={value!r}" for name, value in self.describe_options().items())
 
-    def _as_theta(self, theta: Any) -> Tensor:
-        device = None if isinstance(theta, Tensor) else self.device
-        theta = torch.atleast_1d(as_tensor(theta, "theta", device))
-        if theta.shape[-1] == 0:
-            raise ValueError("theta has no parameters. Its shape must be (*batch, parameters).")
-        if not theta.isfinite().all():
-            raise ValueError("theta holds NaN or an infinite value. Pass finite parameters.")
-        return theta
 
-    def _chunk_size(self, num_members: int, data_size: int, device: torch.device) -> int:
-        num_bytes = 8 * self._working_floats(num_members, data_size)
-        require_memory(
-            num_bytes,
-            f"One estimate from {num_members:,} simulations of {data_size:,} values",
-            "Lower num_simulations, or have the simulator return fewer values.",
+def as_estimator(estimator: Any) -> LikelihoodEstimator:
+    """`estimator` itself, or an error that says how to make one."""
+    if not isinstance(estimator, LikelihoodEstimator):
+        raise TypeError(
+            f"estimator must be a LikelihoodEstimator, not {type(estimator).__name__}. Wrap a "
+            "simulator as IEnKIABC(simulator, epsilon=...), and a trained NLE network as "
+            "torch_enkiabc_sbi.NeuralLikelihood(network)."
         )
-        _keep_heap_between_chunks()
-        return max(1, (_CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET) // num_bytes)
+    return estimator
 
 
-@cache
-def _keep_heap_between_chunks() -> None:
-    """Free one untouched block, to the size of which glibc adapts the heap that it holds on to.
+def as_theta(theta: Any, default_device: torch.device) -> Tensor:
+    device = None if isinstance(theta, Tensor) else default_device
+    theta = torch.atleast_1d(as_tensor(theta, "theta", device))
+    if theta.shape[-1] == 0:
+        raise ValueError("theta has no parameters. Its shape must be (*batch, parameters).")
+    if not theta.isfinite().all():
+        raise ValueError("theta holds NaN or an infinite value. Pass finite parameters.")
+    return theta
 
-    Otherwise each chunk's memory returns to the system, and faulting it in again takes half the
-    time of a cheap simulator's estimate.
-    """
-    torch.empty(_CPU_BUDGET, dtype=torch.uint8, device="cpu")
+
+def pair_with(x_o: Any, theta: Tensor, paired: bool) -> Observation:
+    """The data for each row of θ, once its batch is flattened."""
+    batch = theta.shape[:-1]
+    if isinstance(x_o, Observation) and len(x_o) in (1, batch.numel()):
+        return x_o.to(theta.device).repeat(batch.numel() if len(x_o) == 1 else 1)
+    observed = as_observation(x_o.values if isinstance(x_o, Observation) else x_o, theta.device)
+    if not paired and not isinstance(x_o, Observation):
+        return Observation(observed[None]).repeat(batch.numel())
+    if observed.shape[: len(batch)] != batch:
+        raise ValueError(
+            f"With paired=True, x_o must start with theta's batch shape {tuple(batch)}, but "
+            f"it has shape {tuple(observed.shape)}. Give one observation for each theta."
+        )
+    return Observation(observed.reshape(batch.numel(), *observed.shape[len(batch) :]))
 
 
-def join_chunks(chunks: Iterable[Iterable[Tensor]], batch: torch.Size) -> list[Tensor]:
-    """Concatenate each of the chunks' vectors, as they come, into a tensor of shape `batch`.
-
-    Small results that are kept between large temporaries fragment the heap: a list of them can pin
-    gigabytes.
-    """
-    joined: list[Tensor] = []
-    start = 0
-    for chunk in chunks:
-        vectors = list(chunk)
-        joined = joined or [vector.new_empty(batch.numel()) for vector in vectors]
-        stop = start + len(vectors[0])
-        for whole, vector in zip(joined, vectors, strict=True):
-            whole[start:stop] = vector
-        start = stop
-    return [whole.reshape(batch) for whole in joined]
+def chunk_size(
+    estimator: LikelihoodEstimator, num_members: int, data_size: int, device: torch.device
+) -> int:
+    num_bytes = 8 * estimator.working_floats(num_members, data_size)
+    require_memory(
+        num_bytes,
+        f"One estimate from {num_members:,} simulations of {data_size:,} values",
+        "Lower num_simulations, or have the simulator return fewer values.",
+    )
+    return rows_per_chunk(num_bytes, device)
 
 
 def zero_for_undefined(log_likelihood: Tensor) -> Tensor:
     """Overflow in a hopeless fit leaves NaN, which means a likelihood of zero."""
     return log_likelihood.double().nan_to_num(-math.inf, -math.inf, -math.inf)
-
-
-def split_trials(observed: Tensor, event: Sequence[int]) -> Tensor:
-    """Read `observed`, with one row for each θ, as `(n, trials, *event)`."""
-    given, event = tuple(observed.shape[1:]), tuple(event)
-    # A trailing 1 says nothing: a scalar and a one-column table hold what their arrays hold.
-    given_core, core = _without_trailing_ones(given), _without_trailing_ones(event)
-    if core not in (given_core, given_core[1:]):
-        raise ValueError(
-            f"x_o has shape {given}, but one simulation has shape {event}. Pass x_o in that "
-            "shape, or with one more leading dimension for iid trials. If the simulator's "
-            "output is summarised, pass the raw data: the summary is applied to both."
-        )
-    return observed.reshape(len(observed), -1, *event)
-
-
-def _without_trailing_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
-    while shape and shape[-1] == 1:
-        shape = shape[:-1]
-    return shape

@@ -9,13 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_observation, count, require_memory
-from .._random import derive_seed, resolve_seed, seeded
-from ._base import join_chunks, split_trials, zero_for_undefined
-from ._ensemble import EnsembleEstimator, Ensembles, apply_summary, summarise
+from .._runtime._checks import count
+from .._runtime._memory import join_chunks, require_memory
+from .._runtime._random import derive_seed, resolve_seed, seeded
+from ..simulation._ledger import Ledger
+from ..simulation._observation import as_observation, split_trials
+from ..simulation._summaries import Ensembles, apply_summary, summarise
+from ._base import as_theta, chunk_size, zero_for_undefined
+from ._ensemble import EnsembleEstimator
 from ._tolerance import bandwidth
 
-_NUM_ENSEMBLES = 20
+NUM_ENSEMBLES = 20
 _MIN_HELD_OUT = 10
 # The median of |a − b| for two independent standard normal values.
 _MEDIAN_GAP = 0.9539
@@ -116,7 +120,7 @@ def compare_estimators(
     """
     named = _by_name(candidates)
     first = next(iter(named.values()))
-    theta = first._as_theta(theta)
+    theta = as_theta(theta, first.device)
     if theta.numel() != theta.shape[-1]:
         raise ValueError(f"theta must be one vector (parameters,), not {tuple(theta.shape)}.")
     num_held_out = count(num_held_out, "num_held_out", _MIN_HELD_OUT)
@@ -124,14 +128,15 @@ def compare_estimators(
     seed = resolve_seed(seed)
 
     size = max(candidate.num_simulations for candidate in named.values())
-    total = _NUM_ENSEMBLES * size + num_held_out
+    total = NUM_ENSEMBLES * size + num_held_out
     require_memory(8 * total * theta.numel(), "The pilot run", "Lower num_held_out.")
     rows = theta.reshape(1, -1).expand(total, -1)
-    first.simulator(rows[:2], seed=derive_seed(seed, "warm-up"))  # keeps compilation off the clock
-    started = time.perf_counter()
-    simulations = first.simulator(rows, seed=derive_seed(seed, "pilot"))
+    with Ledger() as ledger:
+        first.simulator(rows[:2], seed=derive_seed(seed, "warm-up"))  # compiles, off the clock
+        started = time.perf_counter()
+        simulations = first.simulator(rows, seed=derive_seed(seed, "pilot"))
     seconds_per_simulation = (time.perf_counter() - started) / total
-    ensembles = simulations[num_held_out:].unflatten(0, (_NUM_ENSEMBLES, size))
+    ensembles = simulations[num_held_out:].unflatten(0, (NUM_ENSEMBLES, size))
     trials = None if data is None else split_trials(data[None], simulations.shape[1:])[0]
     held_out = _usable(simulations[:num_held_out], trials, first)
     widths = _shared_kernel(named, held_out)
@@ -151,7 +156,7 @@ def compare_estimators(
                 spread = (pairs[:, 0] - pairs[:, 1]).abs().nan_to_num(math.inf, math.inf)
                 noise_sd[name] = float(spread.median()) / _MEDIAN_GAP
             else:
-                repeats = _log_densities(candidate, own, trials, None, _NUM_ENSEMBLES)
+                repeats = _log_densities(candidate, own, trials, None, NUM_ENSEMBLES)
                 noise_sd[name] = _or_infinite(repeats.var(1).sum().sqrt())
         seconds[name] = arithmetic + seconds_per_simulation * candidate.num_simulations
 
@@ -168,7 +173,7 @@ def compare_estimators(
         {name: _standard_error(values - top) for name, values in scores.items()},
         noise_sd,
         seconds,
-        total + 2,
+        ledger.num_simulations,
     )
 
 
@@ -194,10 +199,10 @@ def _describe(estimators: list[EnsembleEstimator]) -> list[str]:
     """Name each by its class, and the options in which it differs from others of that class."""
     names: list[str] = []
     for position, estimator in enumerate(estimators):
-        peers = [other._options() for other in estimators if type(other) is type(estimator)]
+        peers = [other.describe_options() for other in estimators if type(other) is type(estimator)]
         differences = ", ".join(
             f"{key}={value!r}"
-            for key, value in estimator._options().items()
+            for key, value in estimator.describe_options().items()
             if any(peer.get(key) != value for peer in peers)
         )
         name = type(estimator).__name__ + (f"({differences})" if differences else "")
@@ -266,7 +271,7 @@ def _log_densities(
 ) -> Tensor:
     """Score each row of `data`, plus noise on its summaries, by `times` different ensembles."""
     problems = torch.arange(len(data) * times, device=data.device)
-    size = candidate._chunk_size(ensembles.shape[1], data[0].numel(), data.device)
+    size = chunk_size(candidate, ensembles.shape[1], data[0].numel(), data.device)
 
     def score(chunk: Tensor) -> Tensor:
         rows = chunk // times
@@ -284,7 +289,7 @@ def _score(candidate: EnsembleEstimator, ensembles: Ensembles, noise: Tensor | N
     if noise is not None:
         observed = ensembles.observed + noise.view(ensembles.observed.shape)
         ensembles = ensembles._replace(observed=observed)
-    log_density = candidate._score(ensembles).log_likelihood
+    log_density = candidate.score_ensembles(ensembles).log_likelihood
     if ensembles.valid is None:
         return log_density
     return log_density + ensembles.valid.double().mean(1).log()

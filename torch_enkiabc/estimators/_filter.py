@@ -7,11 +7,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import positive_number
-from .._random import seeded_everywhere
+from .._numerics._weights import resample
+from .._runtime._checks import positive_number
+from .._runtime._memory import join_chunks
+from .._runtime._random import seeded_everywhere
+from ..simulation._ledger import simulating
+from ..simulation._observation import Observation
 from ..simulation._repetition import warn_if_repeated
-from ..simulation._state_space import StateSpaceModel
-from ._base import Estimate, LikelihoodEstimator, join_chunks, split_trials
+from ..simulation._state_space import (
+    StateSpaceModel,
+    checked_initial,
+    checked_observe,
+    checked_transition,
+    intervals,
+)
+from ._base import Estimate, LikelihoodEstimator, chunk_size
 from ._tolerance import as_scale, bandwidth
 
 
@@ -47,21 +57,22 @@ class Filter(LikelihoodEstimator):
     def _update(self, step: Step) -> tuple[Tensor, Tensor]:
         """The filtered states, with no failed member, and the log density `(n,)` of residual 0."""
 
-    def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
+    def estimate_rows(self, theta: Tensor, observation: Observation) -> Estimate:
         model = self.state_space
         with seeded_everywhere(None, theta.device):
             probe = theta[:1].expand(2, -1)
-            state = model._checked_initial(probe)
-            event = (len(model.times), *model._checked_observe(probe, state).shape[1:])
-            trials = split_trials(observed, event)
+            state = checked_initial(model, probe)
+            event = (len(model.times), *checked_observe(model, probe, state).shape[1:])
+            trials = observation.trials(event)
             widths = bandwidth(self.epsilon, self.scale, event, theta.device).reshape(event[0], -1)
             # Only now is the state's size known, and it may be far larger than the data's.
             data_size = widths.numel() + event[0] * state[0].numel()
-            size = self._chunk_size(self.num_simulations, data_size, theta.device)
+            size = chunk_size(self, self.num_simulations, data_size, theta.device)
             rows = theta.repeat_interleave(trials.shape[1], 0).split(size)
             series = trials.reshape(-1, *widths.shape).split(size)
             parts = (self._filter(*chunk, widths) for chunk in zip(rows, series, strict=True))
-            by_trial = join_chunks(parts, trials.shape[:2])
+            with simulating(self.num_simulations * trials.shape[:2].numel()):
+                by_trial = join_chunks(parts, trials.shape[:2])
         log_likelihood, num_failures, num_steps = (field.sum(1) for field in by_trial)
         used = torch.full_like(num_steps, self.num_simulations * trials.shape[1])
         return Estimate(log_likelihood, used, num_failures.minimum(used), num_steps)
@@ -78,8 +89,8 @@ class Filter(LikelihoodEstimator):
         problems = torch.ones_like(num_steps).cumsum(0) - 1
         live: Tensor | slice = slice(None)
         members = theta.repeat_interleave(size, 0)
-        states = model._checked_initial(members)
-        for time, (start, end) in enumerate(model._intervals()):
+        states = checked_initial(model, members)
+        for time, (start, end) in enumerate(intervals(model)):
             # A problem leaves the batch once its likelihood is zero, or its data have ended.
             stays = (data_ahead[:, time] & (log_likelihood > -math.inf))[live]
             if not stays.all():
@@ -87,8 +98,8 @@ class Filter(LikelihoodEstimator):
                 members, states = members[kept], states[kept]
                 if len(members) == 0:
                     break
-            states = model._checked_transition(members, states, start, end)
-            predicted = model._checked_observe(members, states).reshape(-1, size, data.shape[2])
+            states = checked_transition(model, members, states, start, end)
+            predicted = checked_observe(model, members, states).reshape(-1, size, data.shape[2])
             residuals = (predicted - data[live, time, None]) / widths[time]
             step = _make_step(states.unflatten(0, (-1, size)), residuals, seen[live, time])
             states, log_density = self._update(step)
@@ -99,17 +110,16 @@ class Filter(LikelihoodEstimator):
                 num_failures[live] += (~step.valid).sum(1)
         return log_likelihood, num_failures, num_steps
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         return 16 * num_members * math.ceil(data_size / len(self.state_space.times)) + 4 * data_size
 
-    def _options(self) -> dict[str, Any]:
-        return {"epsilon": self.epsilon, "scale": self.scale.tolist()} | super()._options()
+    def describe_options(self) -> dict[str, Any]:
+        return {"epsilon": self.epsilon, "scale": self.scale.tolist()} | super().describe_options()
 
-    def _check_randomness(self, theta: Tensor) -> int:
+    def check_randomness(self, theta: Tensor) -> None:
         rows = theta.repeat(self.num_simulations, 1)
-        with seeded_everywhere(None, theta.device):
+        with seeded_everywhere(None, theta.device), simulating(2 * len(rows)):
             warn_if_repeated(self.state_space(rows), self.state_space(rows))
-        return 2 * self.num_simulations
 
 
 def _make_step(states: Tensor, residuals: Tensor, seen: Tensor) -> Step:
@@ -120,13 +130,9 @@ def _make_step(states: Tensor, residuals: Tensor, seen: Tensor) -> Step:
     return Step(states, residuals.where(valid[..., None], 0.0), seen, valid)
 
 
-def resample(weights: Tensor) -> tuple[Tensor, Tensor]:
-    """A systematic resampling, as an index into `(n, M, ...)`. It never picks a weight of zero."""
-    cumulative = weights.cumsum(1)
-    ranks = torch.ones_like(weights).cumsum(1)
-    positions = (ranks - torch.rand_like(weights[:, :1])) / weights.shape[1] * cumulative[:, -1:]
-    # The clamp serves problems whose weights are NaN, which then leave the batch.
-    chosen = torch.searchsorted(cumulative, positions).clamp(max=weights.shape[1] - 1)
+def draw_members(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """A resampling, as an index into `(n, M, ...)`."""
+    chosen = resample(weights)
     return torch.ones_like(chosen[:, :1]).cumsum(0) - 1, chosen
 
 

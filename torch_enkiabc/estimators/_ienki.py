@@ -9,14 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_observation, count, positive_number
-from .._random import seeded
-from ..kalman._abc import abc_evidence, abc_trajectory
+from .._runtime._checks import count, positive_number
+from .._runtime._random import seeded
+from ..kalman._identity_map import abc_evidence, abc_trajectory
 from ..kalman._normality import MAX_TESTED
 from ..kalman._problems import Problems, log_normaliser
 from ..kalman._tempering import Settings, check_settings, schedule_values
-from ._base import split_trials
-from ._ensemble import EnsembleEstimator, Ensembles, Score, marginalise, summarise
+from ..simulation._observation import as_observation, split_trials
+from ..simulation._summaries import Ensembles, summarise
+from ._base import as_theta
+from ._ensemble import EnsembleEstimator, Score, marginalise
 from ._tolerance import as_scale, bandwidth
 
 
@@ -113,7 +115,7 @@ class IEnKIABC(EnsembleEstimator):
             >>> path.ensembles.shape, path.tolerances.tolist()
             (torch.Size([3, 100, 2]), [inf, 1.0, 0.1])
         """
-        theta = self._as_theta(theta)
+        theta = as_theta(theta, self.device)
         if theta.numel() != theta.shape[-1]:
             raise ValueError(f"trajectory takes one theta, not shape {tuple(theta.shape)}.")
         with seeded(seed, theta.device):
@@ -133,7 +135,7 @@ class IEnKIABC(EnsembleEstimator):
             visited[:, ~valid[0]] = math.nan
         return Trajectory(visited, self.epsilon / temperatures.sqrt(), observed[0])
 
-    def _score(self, ensembles: Ensembles) -> Score:
+    def score_ensembles(self, ensembles: Ensembles) -> Score:
         settings = self._settings()
         event, device = ensembles.observed.shape[1:], ensembles.observed.device
         widths = bandwidth(self.epsilon, self.scale, event, device).flatten()
@@ -159,18 +161,18 @@ class IEnKIABC(EnsembleEstimator):
             self.skip_significance,
         )
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         settings = self._settings()
         if settings.has_closed_form:
             return 5 * num_members * data_size
         tested = min(num_members, MAX_TESTED) if settings.skip_significance else 0
         return 8 * num_members * data_size + 2 * tested**2
 
-    def _options(self) -> dict[str, Any]:
+    def describe_options(self) -> dict[str, Any]:
         settings = self._settings()
         return {
             "epsilon": self.epsilon,
-            **super()._options(),
+            **super().describe_options(),
             "scale": self.scale.tolist(),
             **vars(settings),
             "schedule": self.schedule,

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._noise import normal_like
+from .._numerics._noise import normal_like
+from .._numerics._weights import next_temperature, resample
 from ..kalman._moments import covariance_root, moments
-from ..kalman._schedules import adaptive_temperature
-from ._filter import resample
 
 _ACCEPTANCE_RATE = 0.3
 # With fewer particles than this for each input, a fitted Gaussian is worse than none.
@@ -22,7 +21,7 @@ _PARTICLES_PER_INPUT = 5
 _JITTER = 1e-20
 
 
-class Settings(NamedTuple):
+class MoveOptions(NamedTuple):
     num_moves: int
     ess_fraction: float
     max_targets: int
@@ -48,7 +47,7 @@ def log_mean_kernel(
     misfit_at: Callable[[Tensor, Tensor], Tensor],
     inputs: Tensor,
     misfit: Tensor,
-    settings: Settings,
+    settings: MoveOptions,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The log estimate, and the numbers of simulations, failures and targets, each `(n,)`.
 
@@ -107,16 +106,12 @@ def _by_population(misfit: Tensor) -> Tensor:
 
 
 def _next_temperature(particles: _Particles, ess_fraction: float) -> Tensor:
-    misfit = particles.misfit[:, 0]
-    valid = misfit.isfinite()
-    distances = (2 * misfit.where(valid, 0.0)).sqrt()[..., None]
-    following = adaptive_temperature(distances, valid, particles.temperature, ess_fraction)
-    return following.where(valid.any(1), 1.0)
+    return next_temperature(-particles.misfit[:, 0], particles.temperature, ess_fraction)
 
 
 def _resample(particles: _Particles, log_weights: Tensor) -> _Particles:
     """Within each population."""
-    parents = resample(log_weights.softmax(2).flatten(0, 1))[1].view_as(log_weights)
+    parents = resample(log_weights.softmax(2).flatten(0, 1)).view_as(log_weights)
     return particles._replace(
         inputs=particles.inputs.take_along_dim(parents[..., None], 2),
         misfit=particles.misfit.gather(2, parents),

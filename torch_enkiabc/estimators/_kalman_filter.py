@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, choice, count
+from .._runtime._checks import as_tensor, choice, count
 from ..kalman._step import SHIFTERS, assimilate
 from ..simulation._state_space import StateSpaceModel
-from ._filter import Filter, Step, log_gaussian_constant, resample
+from ._filter import Filter, Step, draw_members, log_gaussian_constant
 
 
 class EnsembleKalmanFilter(Filter):
@@ -70,7 +70,7 @@ class EnsembleKalmanFilter(Filter):
         shifted = shifted.reshape(forecast.shape).to(forecast.dtype)
         if valid is not None:
             log_density = log_density + valid.double().mean(1).log()
-            survivors = resample(valid.double())
+            survivors = draw_members(valid.double())
             shifted = shifted[survivors]
             forecast = states[survivors].reshape(forecast.shape).to(forecast.dtype)
         return self._constrain(shifted, forecast), log_density
@@ -86,5 +86,5 @@ class EnsembleKalmanFilter(Filter):
             )
         return result.reshape(shifted.shape)
 
-    def _options(self) -> dict[str, Any]:
-        return super()._options() | {"shifter": self.shifter}
+    def describe_options(self) -> dict[str, Any]:
+        return super().describe_options() | {"shifter": self.shifter}

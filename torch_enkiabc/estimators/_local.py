@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions.transforms import Transform
 
-from .._checks import count, positive_number
-from ._ensemble import EnsembleEstimator, Ensembles, Score
+from .._runtime._checks import count, positive_number
+from ..simulation._summaries import Ensembles
+from ._ensemble import EnsembleEstimator, Score
 from ._local_kalman._likelihood import local_log_likelihood
 from ._local_kalman._paths import prepare
 from ._local_kalman._warp import Warp
@@ -83,7 +84,7 @@ class LocalKalmanABC(EnsembleEstimator):
         self.neighbours = _as_neighbours(neighbours)
         self._warp = Warp(transform)
 
-    def _score(self, ensembles: Ensembles) -> Score:
+    def score_ensembles(self, ensembles: Ensembles) -> Score:
         members, observed, valid, defined = ensembles
         if observed.ndim > 3:
             raise ValueError(
@@ -103,12 +104,12 @@ class LocalKalmanABC(EnsembleEstimator):
         steps = torch.full_like(log_likelihood, observed.shape[1], dtype=torch.int64)
         return Score(log_likelihood, steps)
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         return 30 * self.order * num_members * data_size
 
-    def _options(self) -> dict[str, Any]:
+    def describe_options(self) -> dict[str, Any]:
         transform = self._warp.transform
-        return super()._options() | {
+        return super().describe_options() | {
             "epsilon": self.epsilon,
             "scale": self.scale.tolist(),
             "order": self.order,

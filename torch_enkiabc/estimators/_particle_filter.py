@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import choice
+from .._runtime._checks import choice
 from ..simulation._state_space import StateSpaceModel
 from ._base import zero_for_undefined
-from ._filter import Filter, Step, log_gaussian_constant, resample
+from ._filter import Filter, Step, draw_members, log_gaussian_constant
 
 
 class ParticleFilter(Filter):
@@ -54,10 +54,10 @@ class ParticleFilter(Filter):
         largest = log_weights.amax(1)
         weights = (log_weights - largest[:, None]).exp()
         log_mean = zero_for_undefined(weights.mean(1).log() + largest)
-        return step.states[resample(weights)], log_mean + log_constant
+        return step.states[draw_members(weights)], log_mean + log_constant
 
-    def _options(self) -> dict[str, Any]:
-        return super()._options() | {"kernel": self.kernel}
+    def describe_options(self) -> dict[str, Any]:
+        return super().describe_options() | {"kernel": self.kernel}
 
 
 def _log_gaussian(residuals: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,13 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, count, fraction, positive_number
-from .._noise import normal_like
-from .._random import seeded, seeded_everywhere
+from .._numerics._noise import normal_like
+from .._runtime._checks import as_tensor, count, fraction, positive_number
+from .._runtime._random import seeded, seeded_everywhere
 from ..kalman._problems import log_normaliser, whiten
-from ._base import Estimate, LikelihoodEstimator, split_trials
-from ._ensemble import apply_summary, summarise
-from ._input_smc import Settings, log_mean_kernel
+from ..simulation._ledger import simulating
+from ..simulation._observation import Observation
+from ..simulation._summaries import apply_summary, as_summary, summarise
+from ._base import Estimate, LikelihoodEstimator
+from ._input_smc import MoveOptions, log_mean_kernel
 from ._tolerance import as_scale, bandwidth
 
 
@@ -68,8 +70,7 @@ class RareEventABC(LikelihoodEstimator):
                 "transform must be a function of (theta, u), which gets its noise from the "
                 "standard normal u. For a simulator that draws its own, use IEnKIABC."
             )
-        if summary is not None and not callable(summary):
-            raise TypeError("summary must be None, or a function of a batch (n, *event).")
+        summary = as_summary(summary)
         self.epsilon = positive_number(epsilon, "epsilon")
         self.num_inputs = count(num_inputs, "num_inputs")
         self.num_moves = count(num_moves, "num_moves")
@@ -79,23 +80,24 @@ class RareEventABC(LikelihoodEstimator):
         self.summary = summary
         self.register_buffer("scale", as_scale(scale))
 
-    def _estimate(self, theta: Tensor, observed: Tensor) -> Estimate:
+    def estimate_rows(self, theta: Tensor, observation: Observation) -> Estimate:
         inputs = self._draw_inputs(theta)
         simulations = self._simulate(theta, inputs)
-        trials = split_trials(observed, simulations.shape[2:])
+        trials = observation.trials(simulations.shape[2:])
+        summaries = observation.summaries(self.summary, trials.shape[2:], simulations.dtype)
         n, num_trials = trials.shape[:2]
         if num_trials > 1:  # each trial is a problem of its own, ordered by trial and then by θ
             others = theta.repeat(num_trials - 1, 1)
             inputs = torch.cat([inputs, self._draw_inputs(others)])
             simulations = torch.cat([simulations, self._simulate(others, inputs[n:])])
             theta = torch.cat([theta, others])
-        observed = trials.transpose(0, 1).flatten(0, 1)
+        raw, observed = (each.transpose(0, 1).flatten(0, 1) for each in (trials, summaries))
 
         def misfit_at(rows: Tensor, proposed: Tensor) -> Tensor:
-            return self._misfit(self._simulate(theta[rows], proposed), observed[rows])[0]
+            return self._misfit(self._simulate(theta[rows], proposed), raw[rows], observed[rows])[0]
 
-        misfit, log_peak = self._misfit(simulations, observed)
-        settings = Settings(self.num_moves, self.ess_fraction, self.max_targets)
+        misfit, log_peak = self._misfit(simulations, raw, observed)
+        settings = MoveOptions(self.num_moves, self.ess_fraction, self.max_targets)
         log_mean, *counts = log_mean_kernel(misfit_at, inputs, misfit, settings)
         fields = (log_mean + log_peak, *counts)
         return Estimate(*(field.reshape(num_trials, n).sum(0) for field in fields))
@@ -107,7 +109,7 @@ class RareEventABC(LikelihoodEstimator):
     def _simulate(self, theta: Tensor, inputs: Tensor) -> Tensor:
         """Outputs `(n, particles, *event)` for θ `(n, parameters)` and u `(n, particles, size)`."""
         rows = theta.repeat_interleave(inputs.shape[1], 0)
-        with seeded_everywhere(None, theta.device):
+        with seeded_everywhere(None, theta.device), simulating(len(rows)):
             try:
                 raw = self.transform(rows, inputs.flatten(0, 1).to(theta.dtype, copy=True))
             except Exception as error:
@@ -125,27 +127,27 @@ class RareEventABC(LikelihoodEstimator):
             )
         return outputs.clone().unflatten(0, inputs.shape[:2])
 
-    def _misfit(self, simulations: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+    def _misfit(self, simulations: Tensor, raw: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """How far the log kernel is below its peak (NaN for a failure), and that peak."""
-        members, observed, valid, _ = summarise(simulations, observed, self.summary)
+        members, observed, valid, _ = summarise(simulations, raw, self.summary, observed)
         widths = bandwidth(self.epsilon, self.scale, observed.shape[1:], observed.device).flatten()
         observed = observed.flatten(1)
         misfit = 0.5 * whiten(members.flatten(2), observed, widths).square_().nansum(2)
         log_peaks = log_normaliser(widths[:, None]).where(~observed.isnan(), 0.0)
         return misfit if valid is None else misfit.where(valid, math.nan), log_peaks.sum(1)
 
-    def _fingerprint(self, theta: Tensor, observed: Tensor) -> Tensor:
+    def fingerprint_model(self, theta: Tensor, observation: Observation) -> Tensor:
         with seeded(0, theta.device):
             simulations = self._simulate(theta, self._draw_inputs(theta)[:, :4])
             return apply_summary(self.summary, simulations.flatten(0, 1))
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         return 16 * num_members * (data_size + self.num_inputs)
 
-    def _options(self) -> dict[str, Any]:
+    def describe_options(self) -> dict[str, Any]:
         names = ("epsilon", "num_inputs", "num_moves", "ess_fraction", "max_targets")
         own = {name: getattr(self, name) for name in names} | {"scale": self.scale.tolist()}
-        return own | super()._options()
+        return own | super().describe_options()
 
 
 def _takes_two_arguments(transform: Any) -> bool:

@@ -9,12 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, choice, count, number
-from .._random import seeded
+from .._runtime._checks import as_tensor, choice, count, number
+from .._runtime._random import seeded
 from ..kalman._density import gaussian_log_density, unbiased_log_density
 from ..kalman._moments import moments
+from ..simulation._summaries import Ensembles, apply_summary
+from ._base import as_theta
 from ._copula import normal_scores, rank_scores
-from ._ensemble import EnsembleEstimator, Ensembles, Score, apply_summary, marginalise
+from ._ensemble import EnsembleEstimator, Score, marginalise
 from ._singular import Faults, describe, find_faults
 
 _MAX_EXAMINED = 8
@@ -97,7 +99,7 @@ class SyntheticLikelihood(EnsembleEstimator):
             >>> few.log_likelihood([0.0], torch.zeros(50), seed=0).isfinite().item()
             True
         """
-        theta = self._as_theta(theta)
+        theta = as_theta(theta, self.device)
         if theta.numel() != theta.shape[-1]:
             raise ValueError(f"whitening_matrix takes one theta, not shape {tuple(theta.shape)}.")
         rows = theta.reshape(1, -1).expand(count(num_simulations, "num_simulations"), -1)
@@ -118,7 +120,7 @@ class SyntheticLikelihood(EnsembleEstimator):
             raise ValueError(f"The summaries cannot be whitened: {problem}. {_REMEDY}")
         return _principal_whitening((values - values.mean(0)) / math.sqrt(len(values) - 1))
 
-    def _score(self, ensembles: Ensembles) -> Score:
+    def score_ensembles(self, ensembles: Ensembles) -> Score:
         event = ensembles.observed.shape[1:]
         if self.whitening is not None and len(self.whitening) != event.numel():
             raise ValueError(
@@ -217,16 +219,16 @@ class SyntheticLikelihood(EnsembleEstimator):
                 stacklevel=2,
             )
 
-    def _working_floats(self, num_members: int, data_size: int) -> int:
+    def working_floats(self, num_members: int, data_size: int) -> int:
         return (16 if self.method == "semiparametric" else 8) * num_members * data_size
 
-    def _options(self) -> dict[str, Any]:
+    def describe_options(self) -> dict[str, Any]:
         whitening = None if self.whitening is None else self.whitening.tolist()
         own = {"method": self.method, "shrinkage": self.shrinkage, "whitening": whitening}
-        return own | super()._options()
+        return own | super().describe_options()
 
     def extra_repr(self) -> str:
-        shown = self._options()
+        shown = self.describe_options()
         if self.whitening is not None:
             shown["whitening"] = ...
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())

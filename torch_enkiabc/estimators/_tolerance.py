@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
+from .._runtime._checks import as_tensor
 
 
 def as_scale(scale: Any) -> Tensor:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from .._random import derive_seed, draw_seed
-from .._threads import share_rows
+from .._runtime._random import derive_seed, draw_seed
+from .._runtime._threads import share_rows
 from ._problems import Problems
 
 # Beyond this many summaries, torch's BLAS is as fast.
@@ -22,14 +22,14 @@ def applies(members: Tensor) -> bool:
 
 def fit_gaussians(problems: Problems, variance: float) -> np.ndarray:
     """½ log det S and μ̂ᵀS⁻¹μ̂ as `(n, 2)`, with NaN where Cholesky is not accurate enough."""
-    from . import _kernels
+    from .compiled import _kernels
 
     results = np.empty((len(problems.members), 2))
     _run(lambda _, arrays: _kernels.fit_gaussians(*arrays, variance), problems, results, 1)
     return results
 
 
-def temper(
+def stochastic_evidence(
     problems: Problems,
     ratio: Tensor | None,
     schedule: tuple[float, ...],
@@ -37,7 +37,7 @@ def temper(
     significance: float | None,
 ) -> np.ndarray:
     """The log evidence and the targets visited as `(n, 2)`, with NaN as in `fit_gaussians`."""
-    from . import _kernels
+    from .compiled import _kernels
 
     results = np.full((len(problems.members), 2), math.nan)
     if ratio is not None:
@@ -45,7 +45,7 @@ def temper(
     seed, options = draw_seed(), (np.array(schedule, np.float64), num_targets, significance or 1.0)
 
     def run(start: int, arrays: list[np.ndarray]) -> None:
-        _kernels.temper(*arrays, *options, derive_seed(seed, start))
+        _kernels.shift_and_score(*arrays, *options, derive_seed(seed, start))
 
     _run(run, problems, results, 20 if significance else 2 * (len(schedule) or num_targets))
     return results

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
-from .._random import seeded_everywhere
+from .._runtime._checks import as_tensor
+from .._runtime._random import seeded_everywhere
 from ._problems import log_normaliser
 from ._schedules import spread_ratio
 from ._tempering import Population, check_settings, schedule_values, temper

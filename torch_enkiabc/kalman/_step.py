@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._noise import normal_like
+from .._numerics._noise import normal_like
 from ._moments import Moments, Root, covariance_root, identity_like, moments, to_ensemble_space
 from ._problems import log_normaliser, whiten
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, choice, count, fraction
+from .._runtime._checks import as_tensor, choice, count, fraction
 from ._density import unbiased_log_density
 from ._moments import to_ensemble_space
 from ._normality import MIN_SPREAD, henze_zirkler

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._noise import normal_like
+from .._numerics._noise import normal_like
+from .._runtime._checks import count
 from ._priors import box_uniform
 from ._task import Device, Task, constant, parameter_rows, synthetic_data
 

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Independent, Normal
 
-from .._checks import count
-from .._noise import normal_like
+from .._numerics._noise import normal_like
+from .._runtime._checks import count
 from ._task import Device, Task, constant, likelihood_inputs, parameter_rows
 
 

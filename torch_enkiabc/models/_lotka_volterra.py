@@ -2,7 +2,7 @@
 
 import math
 
-from ..simulation._network import ReactionNetwork
+from ..simulation.networks._network import ReactionNetwork
 from ._priors import LogUniform
 from ._task import Device, Task, constant
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._noise import normal_like
+from .._numerics._noise import normal_like
+from .._runtime._checks import count
 from ._priors import InvertibleMA2
 from ._task import Device, Task, constant, likelihood_inputs, parameter_rows, synthetic_data
 

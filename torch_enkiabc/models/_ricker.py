@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._noise import normal_like
+from .._numerics._noise import normal_like
+from .._runtime._checks import count
 from ..simulation._state_space import StateSpaceModel
 from ._priors import box_uniform
 from ._task import Device, Task, constant, parameter_rows, synthetic_data

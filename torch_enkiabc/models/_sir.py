@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..simulation._network import ReactionNetwork
+from ..simulation.networks._network import ReactionNetwork
 from ._priors import LogUniform
 from ._task import Device, Task, constant, parameter_rows
 

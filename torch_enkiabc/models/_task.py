@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._checks import as_tensor, number
-from .._random import seeded
+from .._runtime._checks import as_tensor, number
+from .._runtime._random import seeded
 from ..simulation._state_space import StateSpaceModel, as_rows
 
 Device: TypeAlias = torch.device | str | None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_tensor
+from .._runtime._checks import as_tensor
 
 
 def as_array(value: Any, name: str) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import choice
-from ..tuning._pilot import summary_names
+from .._runtime._checks import choice
+from ..checking._pilot import summary_names
 from ._inputs import as_array, as_labels
 
 _MOST_SEPARATE = 9

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._random import seeded_everywhere
-from ..tuning._pilot import Pilot, as_draws, resample, successes
+from .._runtime._checks import count
+from .._runtime._random import seeded_everywhere
+from ..checking._pilot import Pilot, as_draws, draw_from, successes
 from ._canvas import INK, add_legend, colour, hide_vertical_scale, new_panels
 from ._density import find_span
 from ._inputs import as_array
@@ -65,7 +65,7 @@ def plot_predictive(
         raise TypeError("x_o must be the data, not None.")
     pilot = Pilot(simulator, x_o, summary)
     with seeded_everywhere(seed):
-        simulations = pilot.simulate(resample(as_draws(run, "run"), size))
+        simulations = pilot.simulate(draw_from(as_draws(run, "run"), size))
         members = as_array(successes(pilot.summaries(simulations)[0]), "simulations")
         observed = as_array(torch.stack(pilot.observed), "x_o")
     if len(members) == 0:

@@ -7,6 +7,7 @@ from ._diagnostics import longest_stay
 STUCK_ACCEPTANCE = 0.01
 _STUCK_SHARE = 0.25  # of a chain's draws, spent at one point
 _MAX_R_HAT = 1.05
+_DISAGREEMENT = 1.1  # R-hat
 _MIN_ESS = 100
 _MAX_UNVISITED = 0.1
 _HIGH_NOISE = 2.0
@@ -65,6 +66,11 @@ def find_problems(
             'have missed a mode. Use method="smc", which weighs the modes.'
         )
     return problems
+
+
+def lie_in_separate_modes(r_hat: np.ndarray, noise: float) -> bool:
+    """Whether long chains disagree, and the estimator's noise is not to blame."""
+    return bool(r_hat.max() > _DISAGREEMENT) and noise < _HIGH_NOISE
 
 
 def _is_stuck(chain: np.ndarray) -> bool:

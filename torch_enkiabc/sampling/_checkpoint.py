@@ -1,190 +1,151 @@
 """Save a sampler between ticks, and resume it only for the problem that it was solving."""
 
 import json
-import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._random import seeded
-from .._version import __version__
-from . import _storage
-from ._adaptation import Adaptation
-from ._climbers import Climbers
-from ._kernel import State
-from ._metropolis import Proposal, Stretch
-from ._sampler import BaseSampler, Draws, Snapshot
-from ._target import Points
-from ._tempering import Populations
+from .._runtime._storage import damaged, prefixed, require_writable, under
+from ._identity import (
+    another_problem,
+    compare_probes,
+    compare_settings,
+    library_versions,
+    read_checkpoint,
+    save_or_warn,
+    take_probes,
+)
+from ._migration import from_version_1
+from ._phase_format import pack_phase, unpack_phase
+from ._plan import Plan
+from ._run import pack_run
+from ._sampler import Draws, Sampler, Track
 
-_NUM_PRIOR_PROBES = 16
-_NUM_MODEL_PROBES = 2
-_RECORDS: dict[str, Any] = {
-    "pool": Points,
-    "points": Points,
-    "populations": Populations,
-    "climbers": Climbers,
-    "proposal": Proposal,
-    "adaptation": Adaptation,
-    "ahead": Stretch,
-}
+_PLAN_KEYS = ("num_particles", "prior_draws", "climbing_rounds", "warmup_steps", "reserve")
+_DRAW_KEYS = ("theta", "log_likelihood", "accepted")
+_OPTION = "the estimator's "
 
 
 class Checkpoint:
-    """The file of one sampler. Creating it resumes the sampler, if the file exists."""
+    """The file of one sampler. `settings` are the call's options that shape the draws."""
 
-    def __init__(self, path: Path, sampler: BaseSampler, seed_was_given: bool) -> None:
-        self._path, self._sampler = path, sampler
-        if path.exists():
-            self._resume(seed_was_given)
-        else:
-            _storage.require_writable(path)
-            self._problem, self._libraries = self._describe(), _library_versions()
-            self._probes = self._take_probes()
+    def __init__(self, path: Path, sampler: Sampler, settings: dict[str, Any]) -> None:
+        self._path, self._sampler, self._settings = path, sampler, settings
+        self._target = sampler.first.setup.target
+        self._identity: dict[str, Any] = {}
+        self._probes: dict[str, Tensor] = {}
+        self._length = 0
+        if not path.exists():
+            require_writable(path)
+
+    def begin(self) -> None:
+        """Record the problem of a new run."""
+        start, target = self._settings.get("initial_theta"), self._target
+        self._identity = {
+            "problem": self._describe(),
+            "libraries": library_versions(),
+        }
+        self._probes = take_probes(target.prior, target.observation, target.fingerprint, start)
 
     def save(self) -> None:
-        """A full disk may clear, so it gets a warning and does not end the run."""
-        try:
-            _storage.write(self._path, *self._contents())
-        except OSError as error:
-            warnings.warn(f"The checkpoint could not be saved: {error}", stacklevel=2)
-
-    def _contents(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        sampler = self._sampler
-        snapshot, runs = sampler.snapshot, sampler.results()
-        header, tensors = runs[0]._contents() if runs else ({}, {})
-        header["checkpoint"] = {
-            "problem": self._problem,
-            "libraries": self._libraries,
-            "ticks": snapshot.state.ticks,
-            "steps": snapshot.state.steps,
-            "num_simulations": snapshot.num_simulations,
-            "seconds": snapshot.seconds,
+        """A run that failed at once leaves no file, which would refuse the repaired simulator."""
+        sampler, ledger = self._sampler, self._target.ledger
+        if not (sampler.first.state[1] or self._target.journal):
+            return
+        # A call that asks for fewer draws hides none that an earlier one gave.
+        self._length = max(self._length, min(sampler.length, sampler.first.num_draws))
+        runs = sampler.runs(self._length)
+        values, tensors = pack_run(runs[0]) if len(runs) == 1 else (None, {})
+        saved = self._identity | {
+            "num_simulations": ledger.num_simulations,
+            "seconds": ledger.seconds,
+            "length": self._length,
+            "replaced": sampler.replaced,
         }
-        if runs and sampler.draws is not None:
-            tensors["accepted"] = sampler.draws.accepted[0, :, : runs[0].samples.shape[1]]
-        tensors |= _flatten(snapshot.state, "state")
-        tensors |= {f"probe/{name}": value for name, value in self._probes.items()}
-        return header, tensors
+        for name, track in {"first": sampler.first, "fallback": sampler.fallback}.items():
+            if track is not None:
+                saved[name], own = _pack_track(track)
+                tensors |= prefixed(f"{name}/", own)
+        header = {"checkpoint": saved} | ({"run": values} if values else {})
+        save_or_warn(self._path, header, tensors | prefixed("probe/", self._probes))
 
-    def _resume(self, seed_was_given: bool) -> None:
-        header, tensors = _storage.read(self._path)
-        if "checkpoint" not in header:
-            raise ValueError(
-                f"{self._path} is a saved run, which cannot be resumed. It was left untouched: "
-                "open it with PosteriorRun.load, and give checkpoint another path."
-            )
-        sampler, device = self._sampler, self._sampler.target.prior.device
-        tensors = {name: value.to(device) for name, value in tensors.items()}
+    def resume(self, seed_was_given: bool) -> None:
+        header, tensors = read_checkpoint(self._path)
+        sampler, target = self._sampler, self._target
+        tensors = {name: value.to(target.prior.device) for name, value in tensors.items()}
         try:
             saved = header["checkpoint"]
-            self._problem, self._libraries = dict(saved["problem"]), saved["libraries"]
-            self._probes = {name[6:]: v for name, v in tensors.items() if name[:6] == "probe/"}
-            state = State(saved["ticks"], saved["steps"], **_unflatten(State, tensors, "state"))
-            snapshot = Snapshot(state, saved["num_simulations"], saved["seconds"])
-            if "accepted" in tensors:
-                names = "run/samples", "run/log_likelihood", "accepted"
-                sampler.draws = Draws(*(tensors[name][None] for name in names))
+            if header["version"] == 1:
+                from_version_1(saved, tensors)
+            self._identity = {key: saved[key] for key in ("problem", "libraries")}
+            self._probes, self._length = under("probe/", tensors), saved["length"]
+            target.ledger.resume(saved["num_simulations"], saved["seconds"])
+            problem = saved["problem"]
             if not seed_was_given:
-                sampler.seed = self._problem["seed"]
+                sampler.first.seed = problem["seed"]
         except (KeyError, TypeError) as error:
-            raise _storage.damaged(self._path, error) from error
-        if (difference := self._find_difference()) is not None:
-            raise ValueError(
-                f"The checkpoint {self._path} belongs to another problem: {difference}. It was "
-                "left untouched. Repeat the original call, or give checkpoint another path."
-            )
-        sampler.snapshot = snapshot
+            raise damaged(self._path, error) from error
+        self._restore_tuning(problem)
+        difference = compare_settings(problem, self._describe()) or compare_probes(
+            self._probes, saved["libraries"], target.prior, target.observation, target.fingerprint
+        )
+        if difference is not None:
+            raise another_problem(self._path, difference)
+        try:
+            _unpack_track(sampler.first, saved["first"], under("first/", tensors))
+            if "fallback" in saved:
+                track = sampler.fall_back(saved["replaced"], 0)
+                _unpack_track(track, saved["fallback"], under("fallback/", tensors))
+        except (KeyError, TypeError) as error:
+            raise damaged(self._path, error) from error
+
+    def _restore_tuning(self, problem: dict[str, Any]) -> None:
+        """An unseeded `tune` chooses anew in each run of a script, and its first choice stands."""
+        options = {k.removeprefix(_OPTION): v for k, v in problem.items() if k.startswith(_OPTION)}
+        tuned = self._target.estimator.unseeded_tuning
+        with suppress(TypeError, ValueError):  # then the comparison names the difference
+            self._target.estimator = self._target.estimator.restore_tuning(options)
+        if tuned and self._settings.get("initial_theta") == [tuned.theta]:
+            self._settings["initial_theta"] = problem.get("initial_theta")
 
     def _describe(self) -> dict[str, Any]:
-        sampler, target = self._sampler, self._sampler.target
-        options = target.estimator._options()
+        estimator, prior = self._target.estimator, self._target.prior
         problem = {
-            **sampler.settings(),
-            "seed": sampler.seed,
-            "the number of parameters": target.prior.size,
-            "the prior's dtype": str(target.prior.dtype),
-            "the estimator": type(target.estimator).__name__,
-            **{f"the estimator's {name}": value for name, value in options.items()},
+            **self._settings,
+            "seed": self._sampler.first.seed,
+            "the number of parameters": prior.size,
+            "the prior's dtype": str(prior.dtype),
+            "the estimator": type(estimator).__name__,
+            **{_OPTION + name: value for name, value in estimator.describe_options().items()},
         }
         return json.loads(json.dumps(problem))
 
-    def _take_probes(self) -> dict[str, Tensor]:
-        """Functions cannot be compared, so record what they return at some points."""
-        target = self._sampler.target
-        with seeded(0, target.prior.device):
-            theta = target.prior.sample(_NUM_PRIOR_PROBES)
-        probes = {
-            "x_o": target.observations[0],
-            "theta": theta,
-            "log_prior": target.prior.log_prob(theta),
-        }
-        # The simulator may be unusable far from a start that the user chose.
-        start = self._problem.get("initial_theta")
-        where = theta if start is None else theta.new_tensor(start)
-        where = where[:_NUM_MODEL_PROBES]
-        output = self._probe_model(where)
-        if _agree(output, self._probe_model(where)):  # some simulators ignore every seed
-            probes |= {"model_theta": where, "model": output}
-        return probes
 
-    def _probe_model(self, theta: Tensor) -> Tensor:
-        target = self._sampler.target
-        return target.estimator._fingerprint(theta.to(target.device), target.observations[0])
-
-    def _find_difference(self) -> str | None:
-        target, probes, now = self._sampler.target, self._probes, self._describe()
-        for name, then in self._problem.items():  # options that a later release adds are not here
-            if now.get(name) != then:
-                return f"{name} was {_brief(then)}, and is now {_brief(now.get(name))}"
-        if not _agree(probes["x_o"], target.observations[0], tolerance=0):
-            return "x_o differs"
-        if not _agree(probes["log_prior"], target.prior.log_prob(probes["theta"])):
-            return "the prior differs"
-        # Another release may draw other noise from the same seed.
-        is_comparable = "model" in probes and self._libraries == _library_versions()
-        if is_comparable and not _agree(probes["model"], self._probe_model(probes["model_theta"])):
-            return "the simulator or its summary gives other output for the same seed"
-        return None
+def _pack_track(track: Track) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    name, fields = pack_phase(track.phase)
+    tensors = prefixed("phase/", fields)
+    for key, column in zip(_DRAW_KEYS, track.draws or (), strict=False):
+        tensors[f"draws/{key}"] = column[:, :, : track.num_draws]
+    if journal := track.setup.target.journal:
+        tensors["journal/theta"], tensors["journal/values"] = map(
+            torch.cat, zip(*journal, strict=True)
+        )
+    plan = dict(zip(_PLAN_KEYS, track.setup.plan, strict=True))
+    pieces = [len(values) for _, values in journal]
+    return {"phase": name, "ticks": track.state[1], "plan": plan, "pieces": pieces}, tensors
 
 
-def _library_versions() -> dict[str, str]:
-    return {"torch-enkiabc": __version__, "torch": torch.__version__, "numpy": np.__version__}
-
-
-def _agree(first: Tensor, second: Tensor, tolerance: float = 1e-5) -> bool:
-    first, second = first.cpu().double().flatten(), second.cpu().double().flatten()
-    if first.shape != second.shape:
-        return False
-    floor = tolerance * float(first.abs().nan_to_num(0, 0).median())  # for values near zero
-    return torch.allclose(first, second, tolerance, floor, equal_nan=True)
-
-
-def _brief(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
-
-
-def _flatten(record: Any, prefix: str) -> dict[str, Tensor]:
-    tensors = {}
-    for name, value in record._asdict().items():
-        if isinstance(value, Tensor):
-            tensors[f"{prefix}/{name}"] = value
-        elif isinstance(value, tuple):
-            tensors |= _flatten(value, f"{prefix}/{name}")
-    return tensors
-
-
-def _unflatten(kind: Any, tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
-    """The fields of the named tuple `kind` that the file holds."""
-    fields: dict[str, Any] = {}
-    for name in kind._fields:
-        key = f"{prefix}/{name}"
-        if key in tensors:
-            fields[name] = tensors[key]
-        elif name in _RECORDS and (inner := _unflatten(_RECORDS[name], tensors, key)):
-            fields[name] = _RECORDS[name](**inner)
-    return fields
+def _unpack_track(track: Track, saved: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    track.state = unpack_phase(saved["phase"], under("phase/", tensors)), saved["ticks"]
+    if "plan" in saved:
+        track.setup = track.setup._replace(plan=Plan(*(saved["plan"][key] for key in _PLAN_KEYS)))
+    if saved.get("pieces"):
+        target = track.setup.target
+        parts = (tensors[f"journal/{key}"].to(target.device) for key in ("theta", "values"))
+        target.journal = list(zip(*(part.split(saved["pieces"]) for part in parts), strict=True))
+    if track.num_draws:
+        track.draws = Draws(*(tensors[f"draws/{key}"] for key in _DRAW_KEYS))
+        track.keep(track.phase)

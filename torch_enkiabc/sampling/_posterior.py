@@ -1,21 +1,26 @@
 """`sample_posterior`: the call that most users make."""
 
-import math
 import os
-import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._checks import as_observation, choice, count, positive_number
+from .._runtime._checks import choice, count, positive_number
+from .._runtime._memory import require_memory
+from .._runtime._random import resolve_seed
+from .._runtime._storage import as_path
 from ..estimators._base import LikelihoodEstimator
+from ..simulation._ledger import Ledger
+from ..simulation._observation import Observation
+from ..simulation._prior import as_names, as_prior
 from ._advice import ConvergenceWarning
 from ._checkpoint import Checkpoint
-from ._prior import as_prior
+from ._driver import drive
+from ._plan import Setup
 from ._run import PosteriorRun
-from ._sampler import BaseSampler, PopulationSampler, Sampler
-from ._storage import as_path
-from ._target import BudgetExhausted, Target
+from ._sampler import Sampler
+from ._target import Target
+from .startup._starts import describe_start, make_setup
 
 
 def sample_posterior(
@@ -24,9 +29,11 @@ def sample_posterior(
     x_o: Any,
     *,
     num_samples: int = 1000,
+    min_ess: float | None = None,
     warmup_steps: int | None = None,
     num_chains: int = 4,
     initial_theta: Any = None,
+    simulations: tuple[Any, Any] | None = None,
     method: str = "mcmc",
     proposal: str = "mixture",
     names: Sequence[str] | None = None,
@@ -39,7 +46,8 @@ def sample_posterior(
 ) -> PosteriorRun:
     """Sample prior(θ) × E[L̂(θ)], where L̂ is the estimator's likelihood of `x_o`.
 
-    A stuck or unconverged run gets a `ConvergenceWarning` that gives the remedy.
+    A stuck or unconverged run gets a `ConvergenceWarning` that gives the remedy. An exception
+    that ends a run, Ctrl-C included, carries the draws so far as `error.run`.
 
     Args:
         estimator: The likelihood estimator, such as `IEnKIABC(simulator, epsilon=0.1)`.
@@ -47,13 +55,18 @@ def sample_posterior(
             dict of independent ones. θ is their values, flattened and side by side.
         x_o: The data, `(*event)`, or `(trials, *event)` for iid trials. NaN means missing.
         num_samples: Draws from each chain, or particles in each population.
+        min_ess: Let the chains go on past `num_samples` until every parameter's effective sample
+            size is this large, or until they stop gaining.
         warmup_steps: Adaptive steps of each chain, which are discarded. By default 100 for each
-            parameter, and at least 500.
+            parameter, and at least 500; fewer if `max_simulations` requires it.
         num_chains: Chains, or independent populations. All share each simulator call.
         initial_theta: `(parameters,)` or `(chains, parameters)`. With None, a tempered
             population finds the posterior first.
-        method: `"mcmc"` runs `PseudoMarginalKernel`. `"smc"` tempers populations from the
-            prior; it weighs separate modes and gives the log evidence.
+        simulations: A pair (θ `(n, parameters)`, x `(n, *event)`) at hand. If they cover the
+            posterior, chains start from them, which saves the search.
+        method: `"mcmc"` runs chains. `"smc"` tempers populations from the prior; it weighs
+            separate modes and gives the log evidence. `"auto"` runs chains, and changes to
+            populations if they end in separate modes.
         proposal: For `"mcmc"`: `"mixture"` adds independent jumps to a fitted Student t, as often
             as they paid in warm-up; `"random_walk"` is the Gaussian walk alone.
         names: The parameters' names, in place of a dict prior's keys.
@@ -63,9 +76,10 @@ def sample_posterior(
             call resumes from it to the draws of an unbroken run; a larger `num_samples` extends
             the chains.
         checkpoint_seconds: The interval.
-        max_simulations: Stop before the run's count, resumed calls included, would pass this.
-        max_seconds: Stop when this call has run for so long. At either budget the draws so far
-            are returned with a warning; if there are none, a RuntimeError is raised.
+        max_simulations: Never passed, resumed calls included. Start-up and warm-up shrink to
+            leave draws, and a budget that is too small for that is refused before it is spent.
+        max_seconds: Holds for this call, to about one estimate. At either budget the draws so
+            far are returned with a warning; if there are none, a RuntimeError is raised.
 
     Example:
         >>> import torch
@@ -78,88 +92,119 @@ def sample_posterior(
         >>> run.samples.shape, round(run.summary()["mu"]["mean"])
         (torch.Size([4, 300, 1]), 1)
     """
-    num_samples, prior = count(num_samples, "num_samples"), as_prior(prior)
-    observations = as_observation(x_o)[None]
-    sampler: BaseSampler
-    if choice(method, "method", ("mcmc", "smc")) == "mcmc":
-        sampler = Sampler(
-            estimator,
-            prior,
-            observations,
-            num_chains=num_chains,
-            warmup_steps=warmup_steps,
-            initial_theta=initial_theta,
-            proposal=proposal,
-            seed=seed,
-            progress=progress,
-        )
-    elif initial_theta is not None or warmup_steps or proposal != "mixture":
-        raise ValueError(
-            'method="smc" starts from the prior and makes its own moves. Leave out '
-            "initial_theta, warmup_steps and proposal."
-        )
-    else:
-        shape = count(num_chains, "num_chains"), num_samples
-        sampler = PopulationSampler(Target(estimator, prior, observations), shape, seed, progress)
-    if names is not None:
-        sampler.names = _as_names(names, prior.size)
-    if max_simulations is not None:
-        sampler.target.max_simulations = count(max_simulations, "max_simulations")
-    seconds = math.inf if max_seconds is None else positive_number(max_seconds, "max_seconds")
-    interval = positive_number(checkpoint_seconds, "checkpoint_seconds")
-    file = None
-    if checkpoint is not None:
-        file = Checkpoint(as_path(checkpoint, "checkpoint"), sampler, seed is not None)
-
-    try:
-        _advance(sampler, num_samples, file, interval, seconds)
-    except BudgetExhausted as budget:
-        _report_budget(sampler, str(budget), is_saved=file is not None)
-    (run,) = sampler.results(num_samples)
+    options = {name: value for name, value in locals().items() if name != "x_o"}
+    (run,) = sample_posteriors(observations=Observation.of(x_o), **options)
     if run.problems:
         warnings.warn("\n".join(run.problems), ConvergenceWarning, stacklevel=2)
     return run
 
 
-def _as_names(names: Sequence[str], size: int) -> tuple[str, ...]:
-    given = (names,) if isinstance(names, str) else tuple(names)
-    if len(set(given)) != size or len(given) != size or not all(isinstance(n, str) for n in given):
+def sample_posteriors(
+    estimator: LikelihoodEstimator,
+    prior: Any,
+    observations: Any,
+    *,
+    num_samples: int = 1000,
+    min_ess: float | None = None,
+    warmup_steps: int | None = None,
+    num_chains: int = 4,
+    initial_theta: Any = None,
+    simulations: tuple[Any, Any] | None = None,
+    method: str = "mcmc",
+    proposal: str = "mixture",
+    names: Sequence[str] | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+    max_simulations: int | None = None,
+    max_seconds: float | None = None,
+) -> list[PosteriorRun]:
+    """`sample_posterior` for each data set of `observations`, all sharing each simulator call.
+
+    The budgets are for the whole batch, and each run counts an equal share of the simulations.
+    `min_ess` is met by nine runs in ten. Read each run's `problems`: they issue no warning here.
+
+    Example:
+        >>> import torch
+        >>> from torch_enkiabc import IEnKIABC
+        >>> estimator = IEnKIABC(lambda theta: theta + torch.randn_like(theta), epsilon=0.1)
+        >>> options = {"num_samples": 200, "warmup_steps": 50, "seed": 0, "progress": False}
+        >>> prior = torch.distributions.Normal(0.0, 1.0)
+        >>> runs = sample_posteriors(estimator, prior, [[2.0], [-2.0]], **options)
+        >>> [round(float(run.samples.mean())) for run in runs]
+        [1, -1]
+    """
+    ledger = Ledger(max_simulations=max_simulations, max_seconds=max_seconds)
+    num_samples, prior = count(num_samples, "num_samples"), as_prior(prior)
+    if not isinstance(observations, Observation):
+        observations = Observation.of(observations, batched=True)
+    target = Target(estimator, prior, observations, ledger)
+    setup = make_setup(target, num_chains, warmup_steps, proposal, initial_theta, simulations)
+    settings: dict[str, Any] = {"method": method, "num_chains": setup.num_chains}
+    if choice(method, "method", ("mcmc", "smc", "auto")) == "smc":
+        _check_smc(setup, num_samples, bool(warmup_steps or min_ess))
+        setup = setup._replace(plan=setup.plan._replace(num_particles=num_samples))
+        settings["num_samples"], num_points = num_samples, 8 * num_samples
+    else:
+        settings |= {"warmup_steps": setup.plan.warmup_steps, "proposal": proposal}
+        settings["initial_theta"] = describe_start(initial_theta, prior)
+        num_points = num_samples + setup.plan.warmup_steps
+    num_points *= len(observations) * setup.num_chains
+    require_memory(
+        2 * num_points * (8 * prior.size + 9),
+        f"Holding {num_points:,} draws of {prior.size:,} parameters",
+        "Lower num_samples, warmup_steps or num_chains.",
+    )
+    min_ess = None if min_ess is None else positive_number(min_ess, "min_ess")
+    names = prior.names if names is None else as_names(names, prior.size)
+    sampler = Sampler(setup, method, resolve_seed(seed), names, num_samples, min_ess)
+    interval = positive_number(checkpoint_seconds, "checkpoint_seconds")
+    path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
+    file = None if path is None else Checkpoint(path, sampler, settings)
+
+    with ledger:
+        is_new = path is None or not path.exists()
+        try:
+            if file is not None and not is_new:
+                file.resume(seed_was_given=seed is not None)
+            sampler.measure()
+            if is_new:
+                sampler.plan(is_warm_up_fixed=warmup_steps is not None)
+            if file is not None and is_new:
+                file.begin()
+        except BaseException as error:
+            runs = sampler.runs()
+            vars(error).update(run=runs[0] if runs else None, runs=runs)
+            raise
+        budget = drive(sampler, ledger, progress, file.save if file else None, interval)
+    runs = sampler.runs()
+    if budget is not None:
+        _report_budget(runs, budget, is_saved=file is not None)
+    return runs
+
+
+def _check_smc(setup: Setup, num_particles: int, has_chain_options: bool) -> None:
+    if setup.start is not None or not setup.jumps or has_chain_options:
         raise ValueError(
-            f"names must be {size} different strings, one for each parameter, not {names!r}."
+            'method="smc" starts from the prior and makes its own moves. Leave out '
+            "initial_theta, warmup_steps, min_ess and proposal."
         )
-    return given
+    if num_particles < (fewest := 4 * setup.target.prior.unconstrained_size + 4):
+        raise ValueError(
+            f'With method="smc", num_samples is the number of particles, and must be at least '
+            f"{fewest} for this prior."
+        )
 
 
-def _advance(
-    sampler: BaseSampler, num_samples: int, file: Checkpoint | None, interval: float, seconds: float
-) -> None:
-    started, last_save = time.monotonic(), -math.inf
-
-    def after_tick() -> None:
-        nonlocal last_save
-        if time.monotonic() - started >= seconds:
-            raise BudgetExhausted("max_seconds")
-        if file is not None and time.monotonic() - last_save >= interval:
-            file.save()
-            last_save = time.monotonic()
-
-    before = sampler.snapshot
-    try:
-        sampler.advance(num_samples, after_tick)
-    finally:
-        if file is not None and sampler.snapshot is not before:
-            file.save()
-
-
-def _report_budget(sampler: BaseSampler, budget: str, is_saved: bool) -> None:
-    runs = sampler.results()
+def _report_budget(runs: list[PosteriorRun], budget: str, is_saved: bool) -> None:
     remedy = f"Raise {budget}, and pass checkpoint= to keep the work between calls."
     if is_saved:
         remedy = f"Repeat the call, with enough {budget}, to go on from the checkpoint."
     if not runs:
-        raise RuntimeError(f"{budget} ran out before the first draw. {remedy}") from None
+        raise RuntimeError(f"{budget} ran out before the first draw. {remedy}")
     warnings.warn(
         f"{budget} ran out after {runs[0].samples.shape[1]:,} draws from each chain. {remedy}",
         ConvergenceWarning,
-        stacklevel=3,
+        stacklevel=4,
     )

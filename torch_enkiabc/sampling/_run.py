@@ -2,7 +2,8 @@
 
 import math
 import os
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +11,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
-from . import _diagnostics, _storage
+from .._runtime._checks import as_tensor
+from .._runtime._storage import as_path, damaged, read_archive, write_archive
+from . import _diagnostics
 from ._advice import find_problems
 from ._summary import Summary
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+# From each key in a file to its field.
+_STORED_TENSORS = {
+    "samples": "samples",
+    "log_likelihood": "log_likelihood",
+    "x_o": "x_o",
+    "acceptance_rate": "acceptance_rate",
+}
+_STORED_VALUES = {
+    "names": "names",
+    "method": "method",
+    "log_likelihood_sd": "log_likelihood_sd",
+    "num_simulations": "num_simulations",
+    "seconds": "seconds",
+    "log_evidence": "log_evidence",
+    "log_evidence_se": "log_evidence_se",
+    "_unvisited": "_unvisited",
+    "findings": "_findings",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,7 +52,7 @@ class PosteriorRun:
         method: `"mcmc"` or `"smc"`.
         acceptance_rate: `(chains,)`, after warm-up or at the last temperature.
         log_likelihood_sd: The estimator's noise in the posterior, from 32 repeats.
-        num_simulations: All that were run, start-up and warm-up included.
+        num_simulations: Every row that the simulator received, probes and warm-up included.
         seconds: Wall time, summed over resumed calls.
         log_evidence: The log marginal likelihood, for `"smc"`; otherwise None.
         log_evidence_se: Its standard error, from the spread of the populations.
@@ -50,6 +70,7 @@ class PosteriorRun:
     log_evidence: float | None = None
     log_evidence_se: float | None = None
     _unvisited: float = 0.0  # the share of the start-up population that the chains never neared
+    _findings: tuple[str, ...] = ()  # problems that the draws alone do not show
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self.names:
@@ -83,7 +104,8 @@ class PosteriorRun:
         """Reasons to distrust the draws, each with its remedy. Empty for a sound run."""
         ess, r_hat = self.ess.numpy(), self.r_hat.numpy()
         noise = self.log_likelihood_sd
-        return tuple(find_problems(self._draws, ess, r_hat, noise, self._unvisited, self.method))
+        found = find_problems(self._draws, ess, r_hat, noise, self._unvisited, self.method)
+        return (*self._findings, *found)
 
     def summary(self, truth: Any = None) -> Summary:
         """Mean, SD, quantiles, ESS and R-hat by name, beside `truth` if given; print it."""
@@ -128,29 +150,38 @@ class PosteriorRun:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to one file, atomically and without pickle."""
-        _storage.write(_storage.as_path(path, "path"), *self._contents())
+        values, tensors = pack_run(self)
+        write_archive(path, {"run": values}, tensors)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "PosteriorRun":
         """Read a saved run, or the draws so far in a checkpoint, on to the CPU."""
-        file = _storage.as_path(path, "path")
-        header, tensors = _storage.read(file)
+        file = as_path(path, "path")
+        header, tensors = read_archive(file)
         if "run" not in header and "checkpoint" in header:
             raise ValueError(
                 f"{file} is a checkpoint with no draws yet. Resume it by repeating the call of "
                 "sample_posterior."
             )
         try:
-            arrays = {name[4:]: value for name, value in tensors.items() if name[:4] == "run/"}
-            return cls(**{**header["run"], "names": tuple(header["run"]["names"]), **arrays})
+            return unpack_run(header["run"], tensors)
         except (KeyError, TypeError) as error:
-            raise _storage.damaged(file, error) from error
+            raise damaged(file, error) from error
 
-    def _contents(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
-        header = {name: value for name, value in values.items() if name not in tensors}
-        return {"run": header}, {f"run/{name}": value for name, value in tensors.items()}
+
+def pack_run(run: PosteriorRun) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """A run as JSON values and tensors, for `write_archive`. `unpack_run` is the inverse."""
+    values = {key: getattr(run, name) for key, name in _STORED_VALUES.items()}
+    return values, {f"run/{key}": getattr(run, name) for key, name in _STORED_TENSORS.items()}
+
+
+def unpack_run(values: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> PosteriorRun:
+    """The run that `pack_run` took apart, in this or an earlier release."""
+    fields: dict[str, Any] = {name: tensors[f"run/{key}"] for key, name in _STORED_TENSORS.items()}
+    for key, name in _STORED_VALUES.items():
+        if key in values:
+            fields[name] = tuple(values[key]) if isinstance(values[key], list) else values[key]
+    return PosteriorRun(**fields)
 
 
 def pool_evidence(log_evidence: Tensor) -> tuple[float, float]:

@@ -1,256 +1,224 @@
-"""Drive a sampler tick by tick: collect its draws, show progress, and stop at a budget."""
+"""Chains, populations, or the one after the other: step their phases and collect the draws."""
 
 import math
-import time
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, count, require_memory
-from .._random import derive_seed, resolve_seed, seeded
-from ..estimators._base import LikelihoodEstimator
-from ._kernel import BatchedKernel, State, grow_populations, measure_noise, populations_are_finished
-from ._prior import as_prior
-from ._progress import ProgressBars
+from .._runtime._random import derive_seed, seeded
+from ..simulation._ledger import BudgetTooSmall
+from ._advice import lie_in_separate_modes
+from ._driver import Position
+from ._plan import Setup, full_plan, plan_chains, plan_populations
 from ._run import PosteriorRun, pool_evidence
-from ._startup import share_unvisited
 from ._target import Target
-from ._tempering import FOR_POSTERIOR
+from .mcmc._length import chain_lengths
+from .mcmc._phases import Sampling, WarmUp
+from .smc._phases import Annealing, Seeding, Tempered
+from .startup._phases import Launch
+from .startup._starts import share_unvisited
 
-
-class Snapshot(NamedTuple):
-    """A sampler between two ticks."""
-
-    state: State = State()
-    num_simulations: int = 0
-    seconds: float = 0.0
+_FEWEST_PARTICLES = 250
+_HURRIED = (
+    "max_simulations cut the tempering short, so the draws and the evidence may be off. Raise "
+    "it, or lower num_samples."
+)
 
 
 class Draws(NamedTuple):
-    """Leading shape `(groups, chains, capacity)`; the state says how many are filled."""
+    """Leading shape `(observations, chains, capacity)`; the phase says how many are filled."""
 
     theta: Tensor
     log_likelihood: Tensor
     accepted: Tensor
 
 
-class BaseSampler(ABC):
-    def __init__(self, target: Target, seed: int | None, progress: bool) -> None:
-        self.target, self.seed, self.progress = target, resolve_seed(seed), progress
-        self.names: Sequence[str] = target.prior.names
-        self.snapshot = Snapshot()
+class Track:
+    """One sequence of phases. Each tick has its own seed, so no generator need be stored."""
+
+    def __init__(self, setup: Setup, phase: Any, seed: int) -> None:
+        self.setup, self.seed = setup, seed
+        self.state: tuple[Any, int] = phase, 0  # with the number of ticks so far
         self.draws: Draws | None = None
 
-    def advance(self, num_samples: int, after_tick: Callable[[], None] | None = None) -> None:
-        """Work until there are `num_samples` draws. After any exception, it can be called again."""
-        self.target.num_simulations = self.snapshot.num_simulations
-        started = time.perf_counter() - self.snapshot.seconds
-        self._reserve(num_samples)
-        with ProgressBars() as bar:
-            while not self._is_finished(num_samples):
-                state = self._tick(self.snapshot.state)
-                seconds = time.perf_counter() - started
-                self.snapshot = Snapshot(state, self.target.num_simulations, seconds)
-                if self.progress:
-                    bar.show(state, *self._position(num_samples))
-                if after_tick is not None and not self._is_finished(num_samples):
-                    after_tick()
+    @property
+    def phase(self) -> Any:
+        return self.state[0]
 
-    def run(self, num_samples: int) -> list[PosteriorRun]:
-        """One run for each observation. Asking again for more draws extends them."""
-        self.advance(num_samples)
-        return self.results(num_samples)
+    @property
+    def num_draws(self) -> int:
+        return self.phase.num_draws if isinstance(self.phase, Sampling) else 0
 
-    @abstractmethod
-    def results(self, num_samples: int | None = None) -> list[PosteriorRun]:
-        """Up to `num_samples` of the draws so far; an empty list if there are none."""
+    def tick(self) -> None:
+        (phase, ticks), target = self.state, self.setup.target
+        target.begin_tick()
+        with seeded(derive_seed(self.seed, ticks), target.prior.device):
+            phase = phase.step(self.setup)
+        if isinstance(phase, Sampling):
+            self.keep(phase)
+        ticks += phase.latest.accepted.shape[2] if isinstance(phase, Sampling) else 1
+        target.journal, self.state = [], (phase, ticks)
 
-    @abstractmethod
-    def settings(self) -> dict[str, Any]:
-        """The sampler's options that shape the draws, as JSON values."""
+    def keep(self, phase: Sampling) -> None:
+        """Write the latest steps to their own places among the draws."""
+        (_, theta, _, log_likelihood), accepted = phase.latest
+        new, stop = Draws(theta, log_likelihood, accepted), phase.num_draws
+        self.draws = self.draws or Draws(*(field.clone() for field in new))
+        while self.draws.accepted.shape[2] < stop:
+            self.draws = Draws(*(torch.cat([field, field], 2) for field in self.draws))
+        for column, values in zip(self.draws, new, strict=True):
+            column[:, :, stop - accepted.shape[2] : stop] = values
 
-    @abstractmethod
-    def _reserve(self, num_samples: int) -> None: ...
+    def position(self, num_samples: int) -> Position:
+        phase, ticks = self.state
+        if isinstance(phase, WarmUp):
+            return Position("Warm-up", phase.steps, self.setup.plan.warmup_steps)
+        if isinstance(phase, Sampling) and self.draws is not None:
+            recent = self.draws.accepted[:, :, max(0, phase.num_draws - 500) : phase.num_draws]
+            remark = f"acceptance {recent.double().mean():.1%}"
+            return Position("Sampling", min(phase.num_draws, num_samples), num_samples, remark)
+        temperature = phase.populations.temperature.min() if hasattr(phase, "populations") else 0
+        label = "Tempering" if isinstance(phase, Seeding | Annealing | Tempered) else "Start-up"
+        return Position(label, ticks, None, f"temperature {temperature:.2g} of 1")
 
-    @abstractmethod
-    def _is_finished(self, num_samples: int) -> bool: ...
+    def runs(self, names: Sequence[str], num_samples: int) -> list[PosteriorRun]:
+        """Up to `num_samples` draws from each chain, without the count of simulations."""
+        phase, target = self.phase, self.setup.target
+        if not isinstance(phase, Sampling | Tempered):
+            return []
+        return [
+            PosteriorRun(
+                names=tuple(names),
+                x_o=x_o.clone(),
+                log_likelihood_sd=float(phase.noise[group]),
+                num_simulations=0,
+                seconds=target.ledger.seconds,
+                **(
+                    self._chains(phase, group, min(phase.num_draws, num_samples))
+                    if isinstance(phase, Sampling)
+                    else self._populations(phase, group)
+                ),
+            )
+            for group, x_o in enumerate(target.observation.values)
+        ]
 
-    @abstractmethod
-    def _tick(self, state: State) -> State: ...
+    def _chains(self, phase: Sampling, group: int, length: int) -> dict[str, Any]:
+        assert self.draws is not None
+        theta, log_likelihood, accepted = (column[group, :, :length] for column in self.draws)
+        return {
+            "method": "mcmc",
+            "samples": theta.clone(),
+            "log_likelihood": log_likelihood.clone(),
+            "acceptance_rate": accepted.double().mean(1),
+            "_unvisited": share_unvisited(phase.scouts[group], theta.flatten(0, 1)),
+        }
 
-    def _position(self, num_samples: int) -> tuple[str, int, int | None]:
-        """The phase, the work done in it, and its total if known."""
-        return "Tempering", self.snapshot.state.ticks, None
-
-    def _result(self, group: int, **fields: Any) -> PosteriorRun:
-        noise = self.snapshot.state.noise
-        return PosteriorRun(
-            names=tuple(self.names),
-            x_o=self.target.observations[group].clone(),
-            log_likelihood_sd=math.nan if noise is None else float(noise[group]),
-            num_simulations=self.snapshot.num_simulations // len(self.target.observations),
-            seconds=self.snapshot.seconds,
-            **fields,
-        )
-
-    def _require_room(self, num_points: int, copies: int) -> None:
-        prior = self.target.prior
-        require_memory(
-            num_points * copies * (8 * prior.size + 9),
-            f"Holding {num_points:,} draws of {prior.size:,} parameters",
-            "Lower num_samples, warmup_steps or num_chains.",
-        )
+    def _populations(self, phase: Tempered, group: int) -> dict[str, Any]:
+        own = slice(group * self.setup.num_chains, (group + 1) * self.setup.num_chains)
+        populations = phase.populations
+        log_evidence, standard_error = pool_evidence(populations.log_evidence[own])
+        return {
+            "method": "smc",
+            "samples": populations.points.theta[own],
+            "log_likelihood": populations.points.log_likelihood[own],
+            "acceptance_rate": populations.acceptance_rate[own],
+            "log_evidence": log_evidence,
+            "log_evidence_se": standard_error,
+            "_findings": (_HURRIED,) * phase.was_hurried,
+        }
 
 
-class Sampler(BaseSampler):
-    """Pseudo-marginal chains for each of `observations`, all in one simulator batch."""
+class Sampler:
+    """The job of `sample_posterior`. With "auto", populations replace chains that disagree."""
 
     def __init__(
         self,
-        estimator: LikelihoodEstimator,
-        prior: Any,
-        observations: Tensor,
-        *,
-        num_chains: int = 4,
-        warmup_steps: int | None = None,
-        initial_theta: Any = None,
-        proposal: str = "mixture",
-        seed: int | None = None,
-        progress: bool = False,
+        setup: Setup,
+        method: str,
+        seed: int,
+        names: Sequence[str],
+        num_samples: int,
+        min_ess: float | None = None,
     ) -> None:
-        super().__init__(Target(estimator, as_prior(prior), observations.double()), seed, progress)
-        if warmup_steps is None:
-            warmup_steps = max(500, 100 * self.target.prior.unconstrained_size)
-        self.warmup_steps = count(warmup_steps, "warmup_steps", minimum=0)
-        self._proposal, self._initial_theta = proposal, initial_theta
-        self._kernel = BatchedKernel(self.target, num_chains, initial_theta, proposal, self.seed)
-        self._kernel._warmup_steps = self.warmup_steps
+        self.method, self.names = method, names
+        self.first = Track(setup, Seeding() if method == "smc" else Launch(), seed)
+        self.fallback: Track | None = None
+        self.replaced: list[int] = []  # the observations that the fallback is for
+        self.length, self._min_ess = num_samples, min_ess
 
-    def settings(self) -> dict[str, Any]:
-        prior, start = self.target.prior, self._initial_theta
-        if start is not None:
-            start = (
-                as_tensor(start, "initial_theta").to(prior.dtype).reshape(-1, prior.size).tolist()
-            )
-        return {
-            "method": "mcmc",
-            "num_chains": self._kernel._num_chains,
-            "warmup_steps": self.warmup_steps,
-            "proposal": self._proposal,
-            "initial_theta": start,
-        }
-
-    @property
-    def _num_draws(self) -> int:
-        return max(0, self.snapshot.state.steps - self.warmup_steps)
-
-    def _reserve(self, num_samples: int) -> None:
-        prior, filled = self.target.prior, self._num_draws
-        shape = len(self.target.observations), self._kernel._num_chains, max(num_samples, filled)
-        self._require_room(shape[0] * shape[1] * (shape[2] + self.warmup_steps), copies=2)
-        draws = Draws(
-            torch.empty(*shape, prior.size, dtype=prior.dtype, device=prior.device),
-            torch.empty(shape, dtype=torch.float64, device=prior.device),
-            torch.empty(shape, dtype=torch.bool, device=prior.device),
-        )
-        for new, old in zip(draws, self.draws or (), strict=False):
-            new[:, :, :filled] = old[:, :, :filled]
-        self.draws = draws
-
-    def _is_finished(self, num_samples: int) -> bool:
-        return self._num_draws >= num_samples
-
-    def _tick(self, state: State) -> State:
-        self._kernel._state, self._kernel._seed = state, self.seed
-        self._kernel._tick()
-        state = self._kernel._state
-        if (index := state.steps - self.warmup_steps - 1) >= 0:
-            assert self.draws and state.points and state.accepted is not None
-            draw = state.points.theta, state.points.log_likelihood, state.accepted
-            for column, value in zip(self.draws, draw, strict=True):
-                column[:, :, index] = value
-        return state
-
-    def _position(self, num_samples: int) -> tuple[str, int, int | None]:
-        state = self.snapshot.state
-        if state.points is None:
-            return "Start-up", state.ticks, None
-        if state.steps <= self.warmup_steps:
-            return "Warm-up", state.steps, self.warmup_steps
-        return "Sampling", self._num_draws, num_samples
-
-    def results(self, num_samples: int | None = None) -> list[PosteriorRun]:
-        length = min(self._num_draws, num_samples or self._num_draws)
-        if length == 0 or self.draws is None:
-            return []
-        scouts = self.snapshot.state.scouts
-        theta, log_likelihood, accepted = (column[:, :, :length] for column in self.draws)
-        return [
-            self._result(
-                group,
-                method="mcmc",
-                samples=theta[group].clone(),
-                log_likelihood=log_likelihood[group].clone(),
-                acceptance_rate=accepted[group].double().mean(1),
-                _unvisited=(
-                    0.0
-                    if scouts is None
-                    else share_unvisited(scouts[group], theta[group].flatten(0, 1))
-                ),
-            )
-            for group in range(len(theta))
-        ]
-
-
-class PopulationSampler(BaseSampler):
-    """Independent tempered populations for one observation."""
-
-    def __init__(
-        self, target: Target, shape: tuple[int, int], seed: int | None, progress: bool
-    ) -> None:
-        super().__init__(target, seed, progress)
-        self._shape = shape
-        smallest = 4 * target.prior.unconstrained_size + 4
-        if shape[1] < smallest:
-            raise ValueError(
-                f'With method="smc", num_samples is the number of particles, and must be at least '
-                f"{smallest} for this prior."
-            )
-
-    def settings(self) -> dict[str, Any]:
-        return {"method": "smc", "num_chains": self._shape[0], "num_samples": self._shape[1]}
-
-    def _reserve(self, num_samples: int) -> None:
-        self._require_room(math.prod(self._shape), copies=16)
-
-    def _is_finished(self, num_samples: int) -> bool:
-        return self.snapshot.state.noise is not None
-
-    def _tick(self, state: State) -> State:
-        with seeded(derive_seed(self.seed, state.ticks), self.target.prior.device):
-            if state.populations and populations_are_finished(state, FOR_POSTERIOR):
-                self.target.check_randomness(state.populations.points.theta[0, 0])
-                z = state.populations.points.z.flatten(0, 1)
-                state = state._replace(noise=measure_noise(self.target, z[None, :: len(z) // 4]))
+    def measure(self) -> None:
+        """Find what an estimate costs, as far as a budget needs to know."""
+        track = self.fallback or self.first
+        target, start = track.setup.target, track.setup.start
+        with seeded(derive_seed(track.seed, "probe"), target.prior.device):
+            if track.draws is not None:
+                target.measure(track.draws.theta[0, :1, track.num_draws - 1])
+            elif start is not None:
+                target.measure(target.prior.constrain(start[0, :1]))
             else:
-                state = grow_populations(self.target, state, self._shape, FOR_POSTERIOR)
-        return state._replace(ticks=state.ticks + 1)
+                target.measure(target.prior.sample(1))
 
-    def results(self, num_samples: int | None = None) -> list[PosteriorRun]:
-        populations = self.snapshot.state.populations
-        if populations is None or self.snapshot.state.noise is None:
-            return []
-        log_evidence, standard_error = pool_evidence(populations.log_evidence)
-        run = self._result(
-            0,
-            method="smc",
-            samples=populations.points.theta,
-            log_likelihood=populations.points.log_likelihood,
-            acceptance_rate=populations.acceptance_rate,
-            log_evidence=log_evidence,
-            log_evidence_se=standard_error,
-        )
-        return [run]
+    def plan(self, is_warm_up_fixed: bool) -> None:
+        """Fit a new run to its budget."""
+        setup = self.first.setup
+        if self.method == "smc":
+            plan_populations(setup)
+        elif setup.target.affordable() < math.inf:
+            draws = max(self.length, math.ceil(10 * (self._min_ess or 0) / setup.num_chains))
+            self.first.setup = setup._replace(plan=plan_chains(setup, draws, is_warm_up_fixed))
+
+    def work(self) -> Iterator[None]:
+        first = self.first
+        if self.method != "smc":
+            lengths = chain_lengths(
+                self.length, self._min_ess, first.setup.num_chains, partial(first.runs, self.names)
+            )
+            for self.length in lengths:
+                while first.num_draws < self.length:
+                    yield
+                    first.tick()
+        if self.method == "auto" and self.fallback is None:
+            self._consider_fallback()
+        populations = first if self.method == "smc" else self.fallback
+        while populations is not None and not isinstance(populations.phase, Tempered):
+            yield
+            populations.tick()
+
+    def position(self) -> Position:
+        return (self.fallback or self.first).position(self.length)
+
+    def runs(self, length: int | None = None) -> list[PosteriorRun]:
+        runs = self.first.runs(self.names, length or self.length)
+        if self.fallback is not None:
+            for index, run in zip(self.replaced, self.fallback.runs(self.names, 0), strict=False):
+                runs[index] = run
+        total, size = self.first.setup.target.ledger.num_simulations, len(runs)
+        return [replace(run, num_simulations=(total + at) // size) for at, run in enumerate(runs)]
+
+    def fall_back(self, replaced: list[int], num_particles: int) -> Track:
+        target = self.first.setup.target
+        data = target.observation.take(torch.tensor(replaced))
+        own = Target(target.estimator, target.prior, data, target.ledger)
+        own.cost, own.seconds = target.cost, target.seconds
+        plan = full_plan(target.prior.size)._replace(num_particles=num_particles)
+        self.replaced = replaced
+        self.fallback = Track(Setup(own, plan, 4), Seeding(), derive_seed(self.first.seed, "smc"))
+        return self.fallback
+
+    def _consider_fallback(self) -> None:
+        runs = self.runs()
+        if apart := [
+            index
+            for index, run in enumerate(runs)
+            if lie_in_separate_modes(run.r_hat.numpy(), run.log_likelihood_sd)
+        ]:
+            wanted = math.ceil(self._min_ess / 2) if self._min_ess else self.length
+            size = max(wanted, _FEWEST_PARTICLES, 24 * runs[0].samples.shape[-1])
+            try:
+                plan_populations(self.fall_back(apart, size).setup)
+            except BudgetTooSmall:  # the chains stay, and warn of themselves
+                self.fallback, self.replaced = None, []

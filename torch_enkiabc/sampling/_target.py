@@ -1,13 +1,21 @@
 """The noisy posterior density that the samplers explore, in unconstrained space."""
 
 import math
+import time
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..estimators._base import LikelihoodEstimator
-from ._prior import Prior
+from .._runtime._random import draw_seed
+from ..estimators._base import LikelihoodEstimator, as_estimator
+from ..simulation._ledger import BudgetExhausted, Ledger, affordable, require
+from ..simulation._observation import Observation
+from ..simulation._prior import Prior
+
+NOISE_REPEATS = 32
+# A batch that takes less is never cut for time, and so gives the draws of an unbroken run.
+_GRACE_SECONDS = 0.1
 
 
 class Points(NamedTuple):
@@ -37,10 +45,6 @@ def choose(condition: Tensor, if_true: Any, if_false: Any) -> Any:
     return if_true.where(condition.reshape(*condition.shape, *[1] * extra), if_false)
 
 
-class BudgetExhausted(Exception):
-    """A limit that the user set is reached. The message is the name of its argument."""
-
-
 class Target:
     """A prior and an estimator, with one observation for each group of points.
 
@@ -48,18 +52,40 @@ class Target:
     consecutive groups for each.
     """
 
-    def __init__(self, estimator: LikelihoodEstimator, prior: Prior, observations: Tensor) -> None:
-        if not isinstance(estimator, LikelihoodEstimator):
-            raise TypeError(
-                f"estimator must be a LikelihoodEstimator, not {type(estimator).__name__}. Wrap "
-                "a simulator first, as in IEnKIABC(simulator, epsilon=...)."
-            )
-        self.estimator, self.prior = estimator, prior
+    def __init__(
+        self, estimator: LikelihoodEstimator, prior: Prior, observation: Observation, ledger: Ledger
+    ) -> None:
+        self.estimator, self.prior, self.ledger = as_estimator(estimator), prior, ledger
         self.device = prior.device if estimator.device.type == "cpu" else estimator.device
-        self.observations = observations.to(self.device)
-        self.max_simulations: int | None = None
-        self.num_simulations = self.num_failures = 0
-        self._cost = estimator.num_simulations  # of one estimate; trials show in the first call
+        self.observation = observation.to(self.device)
+        self.cost = 0  # simulations in one estimate, as last seen
+        self.num_failures = 0
+        # θ and its estimates in the tick in flight, whose seed makes it ask for them again.
+        self.journal: list[tuple[Tensor, Tensor]] = []
+        self._replay: list[tuple[Tensor, Tensor]] = []
+        self.seconds = 0.0  # for one estimate, as last seen
+        self._has_worked = False
+
+    def begin_tick(self) -> None:
+        self._replay, self.journal = self.journal, []
+
+    def measure(self, theta: Tensor) -> None:
+        """Probe at θ `(1, parameters)`, so that even the first batch keeps to the budgets."""
+        problem = theta.to(self.device), self.observation.split(1)[0]
+        try:
+            if affordable() < math.inf:
+                self.cost = self.estimator.cost_of_estimate(*problem)
+            for _ in range(
+                2 * (self.ledger.seconds_left < math.inf)
+            ):  # the first estimate may include compilation
+                if self.ledger.seconds_left > self.seconds:
+                    self._estimate(*problem, draw_seed())
+        except BudgetExhausted as refusal:
+            self.cost = max(self.cost, refusal.wanted)
+
+    def affordable(self) -> float:
+        """The estimates that the budget still allows."""
+        return affordable() / self.cost if self.cost else math.inf
 
     def evaluate(self, z: Tensor, wanted: Tensor | None = None) -> Points:
         """Estimate afresh at z. Points that are unwanted or outside the prior get `-inf`, free."""
@@ -68,13 +94,26 @@ class Target:
         rows = needed.flatten().nonzero()[:, 0]
         log_likelihood = torch.full_like(log_prior, -math.inf)
         if len(rows):
-            values = self._estimate(theta.flatten(0, 1)[rows], rows, needed.numel())
-            log_likelihood = log_likelihood.flatten().index_put_((rows,), values).view_as(needed)
+            owners = rows.to(self.device) // (needed.numel() // len(self.observation))
+            values = self._estimate_in_time(theta.flatten(0, 1)[rows].to(self.device), owners)
+            log_likelihood.view(-1).index_put_((rows,), values.to(z.device))
         return Points(z, theta, log_prior, log_likelihood)
 
+    def measure_noise(self, z: Tensor) -> Tensor:
+        """The SD of the log-likelihood estimate, pooled over each group's points."""
+        repeats = max(2, math.ceil(NOISE_REPEATS / z.shape[1]))
+        values = self.evaluate(z.repeat_interleave(repeats, 1)).log_likelihood
+        variance = values.unflatten(1, (-1, repeats)).var(-1).mean(1)
+        return variance.sqrt().nan_to_num(math.inf, math.inf)
+
+    def fingerprint(self, theta: Tensor) -> Tensor:
+        require(len(theta) * self.cost)
+        data = self.observation.split(1)[0]
+        return self.estimator.fingerprint_model(theta.to(self.device), data)
+
     def check_randomness(self, theta: Tensor) -> None:
-        self._afford(2)
-        self.num_simulations += self.estimator._check_randomness(theta.to(self.device))
+        self._require_time(2)
+        self.estimator.check_randomness(theta.to(self.device))
 
     def explain_zero_likelihood(self, where: str, remedy: str) -> ValueError:
         if self.num_failures:
@@ -86,21 +125,37 @@ class Target:
             cause = "No simulation failed, but none came near x_o. Raise epsilon, check x_o"
         return ValueError(f"The estimated likelihood is zero {where}. {cause}, or {remedy}.")
 
-    def _estimate(self, theta: Tensor, rows: Tensor, num_points: int) -> Tensor:
-        self._afford(len(rows))
-        paired = len(self.observations) > 1
-        owners = rows.to(self.device) // (num_points // len(self.observations)) if paired else 0
-        estimate = self.estimator.estimate(
-            theta.to(self.device), self.observations[owners], paired=paired
-        )
+    def _estimate_in_time(self, theta: Tensor, owners: Tensor) -> Tensor:
+        """In one piece, unless that might run past `max_seconds`."""
+        seed, size = draw_seed(), len(theta)
+        done, pieces = 0, []
+        while self._replay and self._replay[0][0].equal(theta[done:][: len(self._replay[0][0])]):
+            self.journal.append(self._replay.pop(0))
+            pieces.append(self.journal[-1][1])
+            done += len(pieces[-1])
+        require((size - done) * self.cost)
+        while done < size:
+            self._require_time(1)
+            allowed = max(0.0, self.ledger.seconds_left) / 2 + _GRACE_SECONDS
+            stop = done + max(1, int(min(size - done, allowed / max(self.seconds, 1e-12))))
+            data = self.observation.take(owners[done:stop])
+            pieces.append(self._estimate(theta[done:stop], data, seed + done))
+            self.journal.append((theta[done:stop], pieces[-1]))
+            done, self._has_worked = stop, True
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+
+    def _require_time(self, num_estimates: int) -> None:
+        """Every call gets something done, so that repeating it always makes progress."""
+        overrun = (num_estimates - 1) * self.seconds - self.ledger.seconds_left
+        if self._has_worked and overrun > _GRACE_SECONDS:
+            raise BudgetExhausted("max_seconds")
+
+    def _estimate(self, theta: Tensor, data: Observation, seed: int) -> Tensor:
+        started = time.monotonic()
+        estimate = self.estimator.estimate(theta, data, seed=seed)
         counts = torch.stack([estimate.num_simulations, estimate.num_failures])
         spent, failed = counts.sum(1).tolist()
-        self.num_simulations += spent
         self.num_failures += failed
-        self._cost = math.ceil(spent / len(rows))
-        return estimate.log_likelihood.to(theta.device)
-
-    def _afford(self, num_estimates: int) -> None:
-        limit = self.max_simulations
-        if limit is not None and self.num_simulations + num_estimates * self._cost > limit:
-            raise BudgetExhausted("max_simulations")
+        self.cost = math.ceil(spent / len(theta))
+        self.seconds = (time.monotonic() - started) / len(theta)
+        return estimate.log_likelihood

@@ -1,1 +1,1 @@
-"""Calling simulators, and reaction networks. Import them from ``torch_enkiabc``."""
+"""Simulators, priors, data, and the ledger that counts every simulation."""

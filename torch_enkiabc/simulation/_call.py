@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor
-from .._random import reseed, restoring_generators
+from .._runtime._checks import as_tensor
+from .._runtime._random import reseed, restoring_generators
+from ._ledger import BudgetExhausted, require, simulating
 
 _UNBATCHED_HINT = "If it takes one theta at a time, wrap it: Simulator(fn, batched=False)."
 _UNBATCHED_TRIALS = 4
@@ -36,6 +37,14 @@ class Call(NamedTuple):
             takes_rng = False
         return cls(fn, numpy, batched, takes_rng)
 
+    def num_rows(self, blocks: Sequence[Block]) -> int:
+        """How many the function receives, if it does not raise."""
+        return sum(len(block.theta) + self._is_square(block.theta) for block in blocks)
+
+    def _is_square(self, theta: Tensor) -> bool:
+        """In a square batch, a function of one θ could return the right shape by accident."""
+        return self.batched and theta.shape[0] == theta.shape[1]
+
     def run(self, blocks: Sequence[Block]) -> list[Tensor]:
         """The output `(rows, *event)` of each block, under its own seed."""
         device = blocks[0].theta.device
@@ -54,8 +63,7 @@ class Call(NamedTuple):
         with torch.no_grad():
             if not self.batched:
                 return self._run_rows(fn, theta)
-            # In a square batch, a function of one θ could return the right shape by accident.
-            if theta.shape[0] == theta.shape[1]:
+            if self._is_square(theta):
                 return self._run_batch(fn, torch.cat([theta, theta[-1:]]))[:-1]
             return self._run_batch(fn, theta)
 
@@ -65,21 +73,27 @@ class Call(NamedTuple):
     def _run_rows(self, fn: Callable[[Any], Any], theta: Tensor) -> Tensor:
         outputs = []
         for index, row in enumerate(self._argument(theta)):
-            try:
-                raw = fn(row)
-            except Exception as error:
-                self._add_notes(error, theta[index][None])
-                raise
+            with simulating(1):
+                try:
+                    raw = fn(row)
+                except Exception as error:
+                    self._add_notes(error, theta[index][None])
+                    raise
             outputs.append(_own_copy(raw))
         if all(output.shape == outputs[0].shape for output in outputs):
             return torch.stack(outputs)
         return join([output[None] for output in outputs])
 
     def _run_batch(self, fn: Callable[[Any], Any], theta: Tensor) -> Tensor:
+        require(len(theta))
         try:
-            raw = fn(self._argument(theta))
+            with simulating(len(theta)):
+                raw = fn(self._argument(theta))
         except Exception as error:
-            self._explain(error, fn, theta)
+            try:
+                self._explain(error, fn, theta)
+            except BudgetExhausted:  # the search for the cause keeps to the budget too
+                self._add_notes(error, theta.unique(dim=0))
             raise
         output = _own_copy(raw)
         if output.shape[:1] != theta.shape[:1]:
@@ -95,10 +109,11 @@ class Call(NamedTuple):
         """Add the θ at fault to `error`, or raise a clearer error if `fn` is not batched."""
 
         def fails(part: Tensor) -> bool:
-            try:
-                output = _own_copy(fn(self._argument(part)))
-            except Exception:
-                return True
+            with simulating(len(part) if part.ndim == 2 else 1):
+                try:
+                    output = _own_copy(fn(self._argument(part)))
+                except Exception:
+                    return True
             return part.ndim == 2 and output.shape[:1] != part.shape[:1]
 
         suspects = _narrow_down(theta.unique(dim=0), fails)

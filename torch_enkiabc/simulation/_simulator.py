@@ -8,9 +8,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._checks import as_tensor, count
-from .._random import derive_seed, resolve_seed
+from .._runtime._checks import as_tensor, count
+from .._runtime._random import derive_seed, resolve_seed
 from ._call import Block, Call, is_bare_failure, join
+from ._ledger import require
 from ._repetition import warn_if_repeated
 from ._workers import run_on_workers
 
@@ -77,6 +78,11 @@ class Simulator:
         """The wrapped function."""
         return self._call.fn
 
+    @property
+    def event_shape(self) -> tuple[int, ...] | None:
+        """The shape of one simulation; None until one with several values has succeeded."""
+        return tuple(self._event) or None
+
     def __call__(self, theta: Any, *, seed: int | None = None) -> Tensor:
         """Simulate once for each row of θ `(n, parameters)`, on θ's device."""
         theta = as_tensor(theta, "theta")
@@ -87,6 +93,7 @@ class Simulator:
         rows = theta if in_process and not self._call.numpy else theta.cpu()
         parts = rows.tensor_split(self._num_blocks(len(rows)))
         blocks = [Block(part, derive_seed(seed, index)) for index, part in enumerate(parts)]
+        require(self._call.num_rows(blocks))
         if in_process:
             outputs = self._call.run(blocks)
         else:
@@ -115,8 +122,8 @@ class Simulator:
         if not isinstance(self.fn, nn.Module):
             return self
         twin = copy.copy(self)
-        twin.executor = self.executor
-        twin._call = self._call._replace(fn=copy.deepcopy(self.fn, memo))
+        call = self._call._replace(fn=copy.deepcopy(self.fn, memo))
+        vars(twin).update(executor=self.executor, _call=call)
         return twin
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, number
+from .._runtime._checks import as_tensor, number
 
 
 class StateSpaceModel(ABC):
@@ -71,54 +71,61 @@ class StateSpaceModel(ABC):
     def __call__(self, theta: Any) -> Tensor:
         """Simulate `(n, times, *observation)` for θ `(n, parameters)`."""
         theta = as_rows(theta)
-        state, rows = self._checked_initial(theta), []
-        for start, end in self._intervals():
-            state = self._checked_transition(theta, state, start, end)
-            rows.append(self._checked_observe(theta, state))
+        state, rows = checked_initial(self, theta), []
+        for start, end in intervals(self):
+            state = checked_transition(self, theta, state, start, end)
+            rows.append(checked_observe(self, theta, state))
         return torch.stack(rows, 1)
 
-    def _checked_initial(self, theta: Tensor) -> Tensor:
-        # The copy makes an expanded or shared tensor safe for a transition that works in place.
-        return self._call("initial", theta).clone()
 
-    def _checked_transition(self, theta: Tensor, state: Tensor, start: float, end: float) -> Tensor:
-        if end == start:
-            return state
-        result = self._call("transition", theta, state, start, end)
-        if result.shape != state.shape:
-            raise ValueError(
-                f"{type(self).__name__}.transition must keep the state's shape "
-                f"{tuple(state.shape)}, but it returned {tuple(result.shape)}. Check how theta's "
-                "columns broadcast: theta[:, 0] is (n,), and theta[:, :1] is (n, 1)."
-            )
-        return result
+def checked_initial(model: StateSpaceModel, theta: Tensor) -> Tensor:
+    # The copy makes an expanded or shared tensor safe for a transition that works in place.
+    return _call(model, "initial", theta).clone()
 
-    def _checked_observe(self, theta: Tensor, state: Tensor) -> Tensor:
-        return self._call("observe", theta, state.clone())
 
-    def _call(self, method: str, theta: Tensor, *arguments: Any) -> Tensor:
-        """Call a method on a copy of θ, and check that it returns a row for each row of θ."""
-        name = f"{type(self).__name__}.{method}"
-        try:
-            result = getattr(self, method)(theta.clone(), *arguments)
-        except Exception as error:
-            distinct = theta.unique(dim=0)
-            error.add_note(
-                f"{name} raised this for a batch with {len(distinct)} distinct values of theta, "
-                f"which begin {distinct[:8].tolist()}."
-            )
-            raise
-        if not isinstance(result, Tensor):
-            result = as_tensor(result, f"The result of {name}", theta.device)
-        if result.shape[:1] != theta.shape[:1]:
-            raise ValueError(
-                f"{name} got theta of shape {tuple(theta.shape)} and returned shape "
-                f"{tuple(result.shape)}. It must return one row for each row of theta."
-            )
-        return result
+def checked_transition(
+    model: StateSpaceModel, theta: Tensor, state: Tensor, start: float, end: float
+) -> Tensor:
+    if end == start:
+        return state
+    result = _call(model, "transition", theta, state, start, end)
+    if result.shape != state.shape:
+        raise ValueError(
+            f"{type(model).__name__}.transition must keep the state's shape "
+            f"{tuple(state.shape)}, but it returned {tuple(result.shape)}. Check how theta's "
+            "columns broadcast: theta[:, 0] is (n,), and theta[:, :1] is (n, 1)."
+        )
+    return result
 
-    def _intervals(self) -> Iterator[tuple[float, float]]:
-        return zip((self.start_time, *self.times), self.times, strict=False)
+
+def checked_observe(model: StateSpaceModel, theta: Tensor, state: Tensor) -> Tensor:
+    return _call(model, "observe", theta, state.clone())
+
+
+def _call(model: StateSpaceModel, method: str, theta: Tensor, *arguments: Any) -> Tensor:
+    """Call a method on a copy of θ, and check that it returns a row for each row of θ."""
+    name = f"{type(model).__name__}.{method}"
+    try:
+        result = getattr(model, method)(theta.clone(), *arguments)
+    except Exception as error:
+        distinct = theta.unique(dim=0)
+        error.add_note(
+            f"{name} raised this for a batch with {len(distinct)} distinct values of theta, "
+            f"which begin {distinct[:8].tolist()}."
+        )
+        raise
+    if not isinstance(result, Tensor):
+        result = as_tensor(result, f"The result of {name}", theta.device)
+    if result.shape[:1] != theta.shape[:1]:
+        raise ValueError(
+            f"{name} got theta of shape {tuple(theta.shape)} and returned shape "
+            f"{tuple(result.shape)}. It must return one row for each row of theta."
+        )
+    return result
+
+
+def intervals(model: StateSpaceModel) -> Iterator[tuple[float, float]]:
+    return zip((model.start_time, *model.times), model.times, strict=False)
 
 
 def as_rows(theta: Any) -> Tensor:

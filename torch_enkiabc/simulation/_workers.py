@@ -7,9 +7,10 @@ import random
 import threading
 import traceback
 import warnings
-from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -17,8 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._random import derive_seed, reseed, restoring_generators
+from .._runtime._random import derive_seed, reseed, restoring_generators
 from ._call import Block, Call
+from ._ledger import Ledger, affordable, charge, record
 
 _TASKS_PER_WORKER = 2
 _IDLE_SECONDS = 600
@@ -39,8 +41,8 @@ def run_on_workers(
             return _run_on_threads(call, blocks, executor)
         payload = _serialise(call)
         if executor is not None:
-            return _run_on_processes(payload, blocks, executor, len(blocks))
-        return _run_on_local_pool(payload, blocks, num_workers)
+            return _run_on_processes(call, payload, blocks, executor, len(blocks))
+        return _run_on_local_pool(call, payload, blocks, num_workers)
 
 
 def _run_on_threads(call: Call, blocks: Sequence[Block], executor: Executor) -> list[Tensor]:
@@ -51,21 +53,18 @@ def _run_on_threads(call: Call, blocks: Sequence[Block], executor: Executor) -> 
             return call.run([block])[0]
 
     reseed(derive_seed(blocks[0].seed, "threads"))  # for one that uses `rng` and the global ones
-    futures = [executor.submit(run, block) for block in blocks]
-    try:
-        return _results(futures)
-    finally:
-        # A thread left running would go on changing the global generators.
-        wait([future for future in futures if not future.cancelled()])
+    return _gather(executor, [(partial(run, block), call.num_rows([block])) for block in blocks])
 
 
-def _run_on_local_pool(payload: bytes, blocks: Sequence[Block], num_workers: int) -> list[Tensor]:
+def _run_on_local_pool(
+    call: Call, payload: bytes, blocks: Sequence[Block], num_workers: int
+) -> list[Tensor]:
     from loky import get_reusable_executor
 
     def attempt() -> list[Tensor]:
         environment = dict.fromkeys(_THREAD_LIMITS, "1")
         pool = get_reusable_executor(num_workers, timeout=_IDLE_SECONDS, env=environment)
-        return _run_on_processes(payload, blocks, pool, _TASKS_PER_WORKER * num_workers)
+        return _run_on_processes(call, payload, blocks, pool, _TASKS_PER_WORKER * num_workers)
 
     with suppress(BrokenExecutor):  # a worker died; the seeds make a second attempt equivalent
         return attempt()
@@ -81,25 +80,44 @@ def _run_on_local_pool(payload: bytes, blocks: Sequence[Block], num_workers: int
 
 
 def _run_on_processes(
-    payload: bytes, blocks: Sequence[Block], executor: Executor, num_tasks: int
+    call: Call, payload: bytes, blocks: Sequence[Block], executor: Executor, num_tasks: int
 ) -> list[Tensor]:
-    # Arrays pickle far faster than tensors, and a view does not drag its whole batch along.
-    plain = [(block.theta.numpy(), block.seed) for block in blocks]
-    size = math.ceil(len(plain) / num_tasks)
-    futures = [
-        executor.submit(_run_task, payload, plain[start : start + size], torch.get_default_dtype())
-        for start in range(0, len(plain), size)
-    ]
-    return [torch.tensor(output) for task in _results(futures) for output in task]
+    size, tasks = math.ceil(len(blocks) / num_tasks), []
+    for some in (blocks[start : start + size] for start in range(0, len(blocks), size)):
+        # Arrays pickle far faster than tensors, and a view does not drag its whole batch along.
+        plain = [(block.theta.numpy(), block.seed) for block in some]
+        work = partial(_run_task, payload, plain, torch.get_default_dtype())
+        tasks.append((work, call.num_rows(some)))
+    return [torch.tensor(output) for task in _gather(executor, tasks) for output in task]
 
 
-def _results(futures: Sequence[Future[_Result]]) -> list[_Result]:
+def _gather(
+    executor: Executor, tasks: Sequence[tuple[Callable[[], _Result], int]]
+) -> list[_Result]:
+    """Run tasks, each given with its number of rows, and charge for those that were started."""
+    charge(sum(rows for _, rows in tasks))
+    spare = affordable() / len(tasks)  # for the search after an exception
+    futures = [executor.submit(_metered, work, rows, spare) for work, rows in tasks]
     try:
         return [future.result() for future in futures]
-    except BaseException:
-        for future in futures:
-            future.cancel()
+    except BaseException as error:
+        unstarted = [rows for f, (_, rows) in zip(futures, tasks, strict=True) if f.cancel()]
+        record(vars(error).pop("surplus_rows", 0) - sum(unstarted))
+        if isinstance(executor, ThreadPoolExecutor):
+            # A thread left running would go on changing the global generators.
+            wait([future for future in futures if not future.cancelled()])
         raise
+
+
+def _metered(work: Callable[[], _Result], num_rows: int, spare: float) -> _Result:
+    """The caller's ledger is out of reach here, so an exception carries the difference back."""
+    limit = None if spare == math.inf else num_rows + int(spare)
+    with Ledger(max_simulations=limit) as ledger:
+        try:
+            return work()
+        except Exception as error:
+            vars(error)["surplus_rows"] = ledger.num_simulations - num_rows
+            raise
 
 
 def _run_task(
@@ -129,7 +147,7 @@ def _require_picklable(error: Exception) -> None:
 
 
 def _global_random_state() -> Any:
-    return np.random.mtrand._rand
+    return np.random.mtrand._rand  # noqa: SLF001
 
 
 def _global_torch_generator() -> torch.Generator:

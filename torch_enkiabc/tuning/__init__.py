@@ -1,1 +1,1 @@
-"""Set-up from pilot simulations. Import `tune` and `check_observation` from ``torch_enkiabc``."""
+"""Choosing an estimator and its settings from pilot simulations."""

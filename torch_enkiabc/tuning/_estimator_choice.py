@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..estimators._comparison import Comparison, compare_estimators
+from ..checking._pilot import Pilot
+from ..estimators._comparison import NUM_ENSEMBLES, Comparison, compare_estimators
 from ..estimators._ensemble import EnsembleEstimator
 from ..estimators._ienki import IEnKIABC
 from ..estimators._local import LocalKalmanABC
-from ._pilot import Pilot
+from ..simulation._observation import Observation
 
 MOST_MEMBERS = 5000
 HIGHEST_SD = 1.5
 _ACCEPTED_SD = 1.35  # a measured SD has an error of 11%
 _TARGET_SD = 1.15
-_FIRST_REPEATS = 10
+FIRST_REPEATS = 10
 _REPEATS = 40
 _NEGLIGIBLE_GAP = 0.25  # nats
 _TIED_GAP = 2.0
@@ -48,6 +49,16 @@ def is_series(members: Tensor) -> bool:
     return members.ndim <= 3 and members.shape[1] >= _SHORTEST_SERIES
 
 
+def fewest_members(members: Tensor) -> int:
+    """In the cheapest estimator that suits summaries like these."""
+    return _FEWEST_LOCAL_MEMBERS if is_series(members) else _gaussian_members(members[0].numel())
+
+
+def _gaussian_members(size: int) -> int:
+    """Estimated moments change the posterior's precision by up to (d + 1) / M."""
+    return min(MOST_MEMBERS, _round_up(10 * (size + 4)))
+
+
 def list_candidates(
     pilot: Pilot, members: Tensor, success_rate: float, epsilon: float, scale: Tensor
 ) -> dict[str, Candidate]:
@@ -60,10 +71,9 @@ def list_candidates(
 
     candidates = {}
     if size <= _MOST_GAUSSIAN_SUMMARIES or not is_series(members):
-        # Estimated moments change the posterior's precision by up to (d + 1) / M.
         candidates[_GAUSSIAN] = Candidate(
             partial(IEnKIABC, pilot.simulator, shifter="square_root", **shared),
-            allow_for_failures(10 * (size + 4)),
+            allow_for_failures(_gaussian_members(size)),
             "IEnKIABC(shifter='square_root')",
         )
     if is_series(members):
@@ -90,13 +100,20 @@ def choose_estimator(
     """The Gaussian assumes nothing about order in time, so it stays unless clearly beaten."""
     if len(candidates) == 1:
         return Choice(candidates[_GAUSSIAN], None, "the summaries are not a series")
+    num_held_out = math.ceil(100 / success_rate)
+    largest = max(candidate.fewest_members for candidate in candidates.values())
+    for_size = FIRST_REPEATS * largest * len(pilot.trials)
+    if NUM_ENSEMBLES * largest + num_held_out + for_size > pilot.spare:
+        plainest = candidates.get("local, order 2") or candidates[_GAUSSIAN]
+        if _GAUSSIAN in candidates and for_size <= pilot.spare:
+            plainest = candidates[_GAUSSIAN]
+        return Choice(plainest, None, "max_simulations left too few to compare it with others")
     comparison = compare_estimators(
         {name: build(num_simulations=size) for name, (build, size, _) in candidates.items()},
         theta,
         x_o=pilot.trials[0],
-        num_held_out=math.ceil(100 / success_rate),
+        num_held_out=num_held_out,
     )
-    pilot.num_simulations += comparison.num_simulations
     best = _best_local(comparison)
     if _GAUSSIAN not in candidates:
         reason = "it predicts best, and the series is too long to try one Gaussian"
@@ -135,13 +152,20 @@ def choose_size(
 ) -> tuple[EnsembleEstimator, float]:
     """Grow the ensemble until the log-likelihood is quiet enough. Returns its measured SD too."""
 
+    data = Observation(pilot.trials[None])
+
+    def largest(repeats: int) -> float:
+        """The ensemble that the budget can measure so often."""
+        return pilot.spare / (repeats * len(pilot.trials))
+
     def measure(size: float) -> tuple[EnsembleEstimator, float]:
         estimator = candidate.build(num_simulations=min(MOST_MEMBERS, _round_up(size)))
         estimator.to(theta.device)
-        values = []
-        for repeats in (_FIRST_REPEATS, _REPEATS - _FIRST_REPEATS):
-            estimate = estimator.estimate(theta.expand(repeats, -1), pilot.trials)
-            pilot.num_simulations += int(estimate.num_simulations.sum())
+        values, sd = [], math.nan
+        for wanted in (FIRST_REPEATS, _REPEATS - FIRST_REPEATS):
+            if (repeats := int(min(wanted, largest(1) / estimator.num_simulations))) < 2:
+                break
+            estimate = estimator.estimate(theta.expand(repeats, -1), data)
             values.append(estimate.log_likelihood)
             sd = float(torch.cat(values).std().nan_to_num(math.inf, math.inf))
             if sd > 2 * _TARGET_SD:  # plainly too noisy: save the other simulations
@@ -152,7 +176,10 @@ def choose_size(
     too_few = estimator.num_simulations
     while sd > _ACCEPTED_SD and estimator.num_simulations < MOST_MEMBERS:
         too_few = estimator.num_simulations
-        estimator, sd = measure(too_few * min(sd / _TARGET_SD, 2.0) ** 2)
+        size = min(too_few * min(sd / _TARGET_SD, 2.0) ** 2, largest(FIRST_REPEATS))
+        if size < 1.1 * too_few:
+            break
+        estimator, sd = measure(size)
     # The variance falls as 1 / M in the end but faster at first, so a step can overshoot.
     if sd < 0.8 * _TARGET_SD and estimator.num_simulations > 2 * too_few:
         smaller, its_sd = measure(math.sqrt(too_few * estimator.num_simulations))

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._runtime._checks import shortlist
+from ..checking._observation_check import ObservationCheck, ObservationWarning
+from ..checking._pilot import summary_names
 from ._estimator_choice import HIGHEST_SD, Choice
 from ._kernel_width import SHARE_OF_NOISE, SHARE_OF_PRIOR_SPREAD, KernelWidth
-from ._observation_check import ObservationCheck, ObservationWarning
-from ._pilot import summary_names
 
 _MAX_LISTED = 5
 _LABEL_WIDTH = 11
@@ -29,7 +30,9 @@ def describe_settings(
         )
         scale = f"about {scale}"
     ensemble = f"{size:,} simulations give a log-likelihood SD of {sd:.2f}"
-    if size == choice.candidate.fewest_members:
+    if math.isnan(sd):
+        ensemble = f"{size:,} simulations; max_simulations left too few to measure their noise"
+    elif size == choice.candidate.fewest_members:
         ensemble += "; fewer could bias the posterior"
     if success_rate < 0.99:
         ensemble += f"; {1 - success_rate:.0%} of simulations fail"
@@ -66,9 +69,7 @@ def find_skewed(members: Tensor) -> Tensor:
 
 def _name(chosen: Tensor, event: Sequence[int]) -> str:
     labels = summary_names(event)
-    names = [labels[index] for index in chosen.nonzero()[:, 0].tolist()]
-    more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
-    return ", ".join(names[:_MAX_LISTED]) + more
+    return shortlist([labels[index] for index in chosen.nonzero()[:, 0].tolist()])
 
 
 def find_problems(
@@ -106,7 +107,8 @@ def find_problems(
     if sd > HIGHEST_SD:
         problems[
             f"The log-likelihood's SD is {sd:.3g} even with {size:,} simulations, so chains may "
-            "stick. Pass a summary that reduces the data to fewer values, or check that the "
+            "stick. If max_simulations stopped the ensemble's growth, raise it. Otherwise "
+            "pass a summary that reduces the data to fewer values, or check that the "
             "simulator fits the data."
         ] = UserWarning
     return problems

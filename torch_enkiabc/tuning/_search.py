@@ -9,17 +9,16 @@ import math
 import torch
 from torch import Tensor
 
-from ..sampling._prior import Prior
+from ..checking._pilot import Match, Pilot
+from ..simulation._prior import Prior
 from ._kernel_width import Resolution
-from ._pilot import Match, Pilot
 
 _ROUGH_ROUNDS = 6
-_ROUGH_DRAWS = 1000
-_ROUGH_KEPT = 100
 _BLOCK = 12  # as many summaries as a small ensemble can estimate the covariance of
 _MAX_GENERATIONS = 60
 _PATIENCE = 3
 _FINALISTS = 4
+_REMATCHES = 5
 
 
 def locate(
@@ -40,11 +39,11 @@ def _approach(pilot: Pilot, prior: Prior, points: Tensor, simulations: Tensor) -
     floor = prior.locate(points)[1].min()  # distances alone would lead out of the prior's bulk
     for remaining in reversed(range(_ROUGH_ROUNDS + 1)):
         distance = _distance(pilot.matches(simulations))
-        kept = distance.argsort()[: min(_ROUGH_KEPT, int(distance.isfinite().sum()))]
+        kept = distance.argsort()[: min(pilot.batch // 10, int(distance.isfinite().sum()))]
         points, simulations = points[kept], simulations[kept]
-        if not remaining or len(points) < 2:
+        if not remaining or len(points) < 2 or pilot.spare < pilot.batch:
             break
-        offspring = _breed(points, _ROUGH_DRAWS, step=0.5)
+        offspring = _breed(points, pilot.batch, step=0.5)
         theta, log_density = prior.locate(offspring)
         if (plausible := log_density >= floor).any():
             points = torch.cat([points, offspring[plausible]])
@@ -90,6 +89,12 @@ def _climb(pilot: Pilot, prior: Prior, points: Tensor, resolution: Resolution) -
         members = fullest.members.unflatten(0, (-1, num_members))[better]
         return scores, _kalman_step(points[possible][better], members, fullest.observed)
 
+    def affordable_points() -> float:
+        return pilot.spare / num_members - _REMATCHES * (_FINALISTS + 1)
+
+    if affordable_points() < 2 * num_parents:
+        return points[0]  # the nearest of the rough search
+    points = points[: int(min(len(points), max(num_parents, affordable_points() / 3)))]
     scores, moved = evaluate(points)
     history = []
     for _ in range(_MAX_GENERATIONS):
@@ -97,6 +102,8 @@ def _climb(pilot: Pilot, prior: Prior, points: Tensor, resolution: Resolution) -
         points, scores = points[best], scores[best]
         history.append(float(scores.median()))
         if len(history) > _PATIENCE and not history[-1] - history[-1 - _PATIENCE] > 1.0:
+            break
+        if affordable_points() < 3 * num_parents:
             break
         bred = _breed(points, 2 * num_parents, step=1.0, centred=num_parents // 2)
         offspring = torch.cat([bred, moved[:num_parents]])
@@ -106,7 +113,7 @@ def _climb(pilot: Pilot, prior: Prior, points: Tensor, resolution: Resolution) -
     # The leaders were partly lucky, so they compete afresh, with the centre of the best.
     best = scores.argsort(descending=True)[:num_parents]
     finalists = torch.cat([points[best[:_FINALISTS]], points[best].mean(0, keepdim=True)])
-    rematch = evaluate(finalists.repeat(5, 1))[0].reshape(5, -1).median(0).values
+    rematch = evaluate(finalists.repeat(_REMATCHES, 1))[0].reshape(_REMATCHES, -1).median(0).values
     return finalists[rematch.argmax()]
 
 

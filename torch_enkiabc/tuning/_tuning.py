@@ -10,11 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._random import seeded_everywhere
-from ..estimators._base import LikelihoodEstimator
+from .._runtime._random import seeded_everywhere
+from ..checking._observation_check import ObservationCheck, TooManyFailures, run_check
+from ..checking._pilot import Pilot, as_draws, draw_from, successes
+from ..estimators._base import LikelihoodEstimator, UnseededTuning
 from ..estimators._comparison import Comparison
 from ..estimators._ienki import IEnKIABC
-from ..sampling._prior import Prior, as_prior
+from ..estimators._rebuild import rebuild_estimator
+from ..simulation._ledger import BudgetExhausted, Ledger
+from ..simulation._prior import Prior, as_prior
 from ._estimator_choice import choose_estimator, choose_size, is_series, list_candidates
 from ._explanation import (
     describe_settings,
@@ -24,8 +28,6 @@ from ._explanation import (
     tabulate,
 )
 from ._kernel_width import choose_width, find_resolution
-from ._observation_check import ObservationCheck, TooManyFailures, run_check
-from ._pilot import Pilot, as_draws, resample, successes
 from ._search import locate
 from ._survey import narrow_for_prior, rank_by_oddness, survey_point, survey_prior
 
@@ -74,6 +76,7 @@ def tune(
     summary: Callable[[Tensor], Any] | None = None,
     simulations: tuple[Any, Any] | None = None,
     seed: int | None = None,
+    max_simulations: int | None = None,
 ) -> Tuning:
     """Choose the scale, the tolerance, the estimator and its ensemble size.
 
@@ -95,7 +98,10 @@ def tune(
         summary: Batched, and applied to simulations and data alike.
         simulations: A pair (θ `(n, parameters)`, x `(n, *event)`) at hand, used before any new
             ones are drawn from the prior.
-        seed: Fixes the result.
+        seed: Fixes the result. Without one, a checkpoint still resumes: it restores the choice
+            that it was saved with.
+        max_simulations: Never passed. Every stage shrinks to fit, and the explanation names any
+            that was left out. A budget that is too small is refused after a few simulations.
 
     Example:
         >>> def simulator(theta):
@@ -108,7 +114,7 @@ def tune(
     prior = as_prior(prior)
     pilot = Pilot(simulator, x_o, summary)
     start = None if theta is None else _as_theta(theta, prior)
-    with seeded_everywhere(seed, prior.device):
+    with seeded_everywhere(seed, prior.device), Ledger(max_simulations=max_simulations) as ledger:
         draws, outputs = survey_prior(pilot, prior, simulations, start)
         resolution = find_resolution(successes(pilot.summaries(outputs)[0]).flatten(1))
         if start is not None:
@@ -127,13 +133,20 @@ def tune(
             width = narrow_for_prior(pilot, prior, width, resolution)
         scale = width.scale.reshape(members.shape[1:])
         candidates = list_candidates(pilot, members, success_rate, width.epsilon, scale)
+        pilot.reserve = 0 if max_simulations is None else ledger.remaining / 6  # for the checks
         choice = choose_estimator(pilot, candidates, start, success_rate)
         estimator, sd = choose_size(pilot, choice.candidate, start)
-        pilot.num_simulations += estimator._check_randomness(start)
+        pilot.reserve = 0
+        with suppress(BudgetExhausted):
+            estimator.check_randomness(start)
         # No θ that was merely searched for matches a summary without noise.
         fit = None if width.noiseless.any() else start
         check = None if x_o is None else _check_data(pilot, prior, fit, origin)
 
+    if seed is None:
+        rebuild = partial(rebuild_estimator, pilot.simulator, summary)
+        options = estimator.describe_options()
+        estimator.unseeded_tuning = UnseededTuning(options, start.tolist(), rebuild)
     is_coarse = is_series(members) and moves_in_small_steps(pilot.observed, resolution.step)
     skewed = find_skewed(members.flatten(1)) & ~width.noiseless & isinstance(estimator, IEnKIABC)
     problems = find_problems(
@@ -145,13 +158,13 @@ def tune(
     rows = [
         ("theta", f"{values} ({origin})"),
         *describe_settings(width, choice, estimator.num_simulations, sd, success_rate),
-        ("cost", f"{pilot.num_simulations:,} pilot simulations"),
+        ("cost", f"{ledger.num_simulations:,} pilot simulations"),
         *(("warning", problem) for problem in problems),
     ]
     if x_o is None:
         rows.append(("data", "none given; tune again when they are known"))
     elif check is None:
-        rows.append(("data", "not checked, as too many simulations fail"))
+        rows.append(("data", "not checked, as too many simulations fail or the budget is small"))
     elif not check.outside:
         rows.append(("data", f"within the simulator's reach (p = {check.p_value:.2g})"))
     return Tuning(
@@ -161,7 +174,7 @@ def tune(
         epsilon=width.epsilon,
         ensemble_size=estimator.num_simulations,
         log_likelihood_sd=sd,
-        num_simulations=pilot.num_simulations,
+        num_simulations=ledger.num_simulations,
         comparison=choice.comparison,
         problems=tuple(problems),
         explanation=tabulate(rows),
@@ -187,7 +200,7 @@ def _check_data(
     """At θ, which is sharper; then from the prior, which also sees a conflict with the prior."""
     sources: list[tuple[str, Callable[[int], Tensor]]] = [("from the prior", prior.sample)]
     if theta is not None:
-        sources.insert(0, (f"at theta, {origin}", partial(resample, theta[None])))
+        sources.insert(0, (f"at theta, {origin}", partial(draw_from, theta[None])))
     checks = []
     for source, sample in sources:
         with suppress(TooManyFailures):

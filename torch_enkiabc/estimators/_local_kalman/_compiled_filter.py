@@ -5,10 +5,10 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..._compile import compiled, helper
-from ._filter import JITTER, NUM_LINEARISATIONS, TRUST
+from ..._runtime._compile import compiled, helper
 from ._neighbours import Dynamics
 from ._paths import Data
+from ._second_order import JITTER, NUM_LINEARISATIONS, TRUST
 from ._warp import Warp
 
 Array = np.ndarray

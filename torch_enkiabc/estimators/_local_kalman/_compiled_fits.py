@@ -5,10 +5,19 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ..._compile import compiled, helper
-from ..._threads import share_rows
+from ..._runtime._compile import compiled, helper
+from ..._runtime._threads import share_rows
 from ._neighbours import COVER, REACH, Sites, Transitions
-from ._regression import CURVATURE_RIDGE, LINEAR_RIDGE, RANK_TOLERANCE, num_quadratic_terms
+from ._regression import (
+    CURVATURE_RIDGE,
+    FEWEST_FOR_CURVE,
+    FEWEST_FOR_LINE,
+    LEAST_FREEDOM,
+    LINEAR_RIDGE,
+    RANK_TOLERANCE,
+    TINY,
+    num_quadratic_terms,
+)
 
 Array = np.ndarray
 _PAIRS_PER_BLOCK = 2**15  # enough work to pay for waking a thread
@@ -72,7 +81,9 @@ def _fit(
     means = np.empty(num_rows)
     for g in range(num_pools):
         for a in range(sites.shape[1]):
-            _exclude(weights, usable[g], regimes[g], site_regimes[g, a], 2 * (size + 1))
+            _exclude(
+                weights, usable[g], regimes[g], site_regimes[g, a], FEWEST_FOR_LINE * (size + 1)
+            )
             _weigh(weights, tables[g], sites[g, a], blur[g, a], scales[g], num_neighbours, scratch)
             k, total, kept = 0, 0.0, 0.0
             for j in range(num_pairs):
@@ -95,9 +106,9 @@ def _fit(
                 means[row] = origin + shift
             uncertainty[g, a] = _dot(weights, weights, k)
             count = 1 / uncertainty[g, a]
-            if count >= 2 * (size + 1):
+            if count >= FEWEST_FOR_LINE * (size + 1):
                 _whiten(whitening[g, a], near, weights, k)
-            _expand(design, whitening[g, a], near, count >= 4 * num_terms, k)
+            _expand(design, whitening[g, a], near, count >= FEWEST_FOR_CURVE * num_terms, k)
             coefficients = _solve(noise[g, a], design, near[size:], weights, size, k, scratch)
             for i in range(size):
                 centre[g, a, i] = means[i]
@@ -167,7 +178,7 @@ def _weigh(
         _add(_fill(scratch, 0.0, len(scratch)), 1.0, distances, len(scratch))
         for i in range(len(site)):
             _add_squares(scratch, table[i], site[i], scales[i])
-        reach = REACH * _finite_order_statistic(scratch, num_neighbours) + 1e-300
+        reach = REACH * _finite_order_statistic(scratch, num_neighbours) + TINY
         for i in range(len(site)):
             cover = max(COVER * blur[i] * scales[i] / math.sqrt(reach), 1.0)
             _add_squares(distances, table[i], site[i], scales[i] / cover)
@@ -217,7 +228,7 @@ def _whiten(whitening: Array, near: Array, weights: Array, k: int) -> None:
     matrix = np.empty((size, size))
     for i in range(size):
         variance = _weighted_dot(near[i], near[i], weights, k)
-        whitening[i, i] = 1 / math.sqrt(variance) if variance > 1e-300 else 0.0
+        whitening[i, i] = 1 / math.sqrt(variance) if variance > TINY else 0.0
         for j in range(i + 1):
             covariance = _weighted_dot(near[i], near[j], weights, k)
             matrix[i, j] = matrix[j, i] = covariance * whitening[i, i] * whitening[j, j]
@@ -306,11 +317,11 @@ def _solve(
             _add(scratch, bend[i], design[i], k)
             _add(residuals, -line[i] - bend[i], design[i], k)
         unexplained = _weighted_dot(residuals, residuals, weights, k)
-        chance = unexplained * bend_leverage / max(1 - line_leverage - bend_leverage, 0.1)
-        share = min(max(1 - chance / max(gain, 1e-300), 0.0), 1.0)
+        chance = unexplained * bend_leverage / max(1 - line_leverage - bend_leverage, LEAST_FREEDOM)
+        share = min(max(1 - chance / max(gain, TINY), 0.0), 1.0)
         _add(line, share, bend, num_terms)
         _add(residuals, 1 - share, scratch, k)
-        freedom[v] = max(1 - line_leverage - share * bend_leverage, 0.1)
+        freedom[v] = max(1 - line_leverage - share * bend_leverage, LEAST_FREEDOM)
         for w in range(v + 1):
             product = _weighted_dot(residuals, responses[w], weights, k)
             noise[v, w] = noise[w, v] = product / math.sqrt(freedom[v] * freedom[w])

@@ -1,14 +1,15 @@
 """From paths and data to a log-likelihood: the opening rows, the fits, then the filter."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._filter import run_filter
-from ._neighbours import Sites, collect_transitions, count_neighbours, fit_dynamics
+from ._neighbours import Sites, collect_transitions, count_neighbours, fit_dynamics, fit_in_torch
 from ._paths import Data, Paths
-from ._regression import moments
+from ._regression import weighted_moments
+from ._second_order import filter_in_torch
 from ._warp import Warp
 
 # A kernel wider than this share of the data's spread leaves the state's position unclear.
@@ -24,13 +25,14 @@ def local_log_likelihood(
         _require_whole_rows(paths, order)
     mean, covariance, log_start = _opening(paths, order)
     if order == length:
-        return log_start + run_filter(mean, covariance, None, data, warp)[0]
+        return log_start + filter_in_torch(mean, covariance, None, data, warp)[0]
 
     transitions = collect_transitions(paths, order, stationary)
     num_neighbours = count_neighbours(neighbours, transitions.table.shape[-1], mean.shape[1])
+    fit, run_filter = _implementations(mean.device, warp)
 
     def fit_and_filter(sites: Sites) -> tuple[Tensor, Tensor]:
-        dynamics = fit_dynamics(transitions, sites, num_neighbours)
+        dynamics = fit_dynamics(transitions, sites, num_neighbours, fit)
         log_likelihood, states = run_filter(mean, covariance, dynamics, data, warp)
         return log_start + dynamics.log_survival + log_likelihood, states
 
@@ -42,6 +44,16 @@ def local_log_likelihood(
         refitted, _ = fit_and_filter(Sites(means, variances.clamp(min=0).sqrt(), sites.regime))
         log_likelihood = refitted.where(unclear, log_likelihood)
     return log_likelihood
+
+
+def _implementations(device: torch.device, warp: Warp) -> tuple[Any, Any]:
+    """The polynomial fit and the filter: compiled on a CPU, where that is possible."""
+    if device.type != "cpu":
+        return fit_in_torch, filter_in_torch
+    from ._compiled_filter import filter_in_numba
+    from ._compiled_fits import fit_in_numba
+
+    return fit_in_numba, filter_in_torch if warp.is_custom else filter_in_numba
 
 
 def _require_whole_rows(paths: Paths, order: int) -> None:
@@ -62,7 +74,7 @@ def _opening(paths: Paths, order: int) -> tuple[Tensor, Tensor, Tensor]:
     weights = (present & ~paths.diverged[:, :order].any(1)).double()
     total = weights.sum(1)
     rows = paths.values[:, :, :order].flip(2).transpose(1, 2).flatten(1, 2)
-    mean, covariance = moments(rows, weights / total.clamp(min=1)[:, None])
+    mean, covariance = weighted_moments(rows, weights / total.clamp(min=1)[:, None])
     return mean, covariance, (total / present.sum(1)).log()
 
 

@@ -1,13 +1,23 @@
 """Choose the simulated transitions that pass near the data, and fit the dynamics to them."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._numerics._spread import spread_out
 from ._paths import Paths
-from ._regression import PAIRS_PER_TERM, Fits, num_quadratic_terms, regress, richest_degree
+from ._regression import (
+    FEWEST_FOR_LINE,
+    PAIRS_PER_TERM,
+    TINY,
+    Fits,
+    num_quadratic_terms,
+    regress,
+    richest_degree,
+)
 
 # Pooled steps share at most this many fits, so that the cost grows linearly with time.
 _MAX_FITS = 64
@@ -81,7 +91,12 @@ def count_neighbours(setting: int | float | None, num_pairs: int, num_predictors
     return min(setting, num_pairs)
 
 
-def fit_dynamics(transitions: Transitions, sites: Sites, num_neighbours: int) -> Dynamics:
+def fit_dynamics(
+    transitions: Transitions,
+    sites: Sites,
+    num_neighbours: int,
+    fit_polynomials: Callable[..., list[Tensor]],
+) -> Dynamics:
     """Fit around the sites `(n, steps, ...)` from which the steps start."""
     n, _, size = sites.centre.shape
     num_pools, _, num_pairs = transitions.table.shape
@@ -91,14 +106,12 @@ def fit_dynamics(transitions: Transitions, sites: Sites, num_neighbours: int) ->
     if sites.regime.shape[1] > (_MAX_FITS if is_local else 1):
         scales = transitions.scales[:, None] * is_local
         points = torch.cat([sites.centre * scales, sites.blur * scales], 2)
-        chosen, fit_of_step = _spread_out(points, sites.regime)
+        chosen, fit_of_step = spread_out(points, _MAX_FITS, kinds=sites.regime)
         centre, blur = (field.take_along_dim(chosen[..., None], 1) for field in sites[:2])
         sites = Sites(centre, blur, sites.regime.gather(1, chosen))
 
     degree = richest_degree(num_neighbours, size)
-    fit = fit_in_torch
-    if sites.centre.device.type == "cpu" and degree is not None:
-        from ._compiled_fits import fit_in_numba as fit
+    fit = fit_in_torch if degree is None else fit_polynomials
     survival, *fields = (
         field.reshape(n, sites.regime.numel() // n, *field.shape[2:])
         for field in fit(transitions, sites, num_neighbours, degree)
@@ -123,21 +136,6 @@ def fit_in_torch(
     return [torch.cat(each, 1) for each in zip(*parts, strict=True)]
 
 
-def _spread_out(points: Tensor, regime: Tensor) -> tuple[Tensor, Tensor]:
-    """Pick points `(n, steps, D)`, each the farthest from the rest; give every point's nearest."""
-    gaps = torch.full_like(points[..., 0], math.inf)
-    nearest = torch.zeros_like(regime)
-    chosen: list[Tensor] = []
-    while len(chosen) < _MAX_FITS and gaps.any():
-        farthest = gaps.argmax(1, keepdim=True)
-        distances = (points - points.take_along_dim(farthest[..., None], 1)).square().sum(-1)
-        distances = distances.masked_fill(regime != regime.gather(1, farthest), 1e100)
-        nearest = nearest.masked_fill(distances < gaps, len(chosen))
-        gaps = gaps.minimum(distances)
-        chosen.append(farthest)
-    return torch.cat(chosen, 1), nearest
-
-
 def _neighbourhoods(
     transitions: Transitions, sites: Sites, num_neighbours: int
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -145,7 +143,7 @@ def _neighbourhoods(
     table, scales, usable, escapes, regimes = (field[:, None] for field in transitions)
     num_sites, size = sites.centre.shape[1:]
     alike = usable & (regimes == sites.regime[..., None])
-    enough = alike.sum(-1, keepdim=True) >= 2 * (size + 1)
+    enough = alike.sum(-1, keepdim=True) >= FEWEST_FOR_LINE * (size + 1)
     allowed = alike | (usable & ~enough)
     table = table.expand(-1, num_sites, -1, -1)
     if num_neighbours == table.shape[-1]:
@@ -153,7 +151,7 @@ def _neighbourhoods(
     else:
         distances = _distances(table, sites.centre, scales, allowed)
         last = distances.topk(num_neighbours, largest=False, sorted=False).values
-        reach = REACH * last.nan_to_num(posinf=0.0).amax(-1, keepdim=True) + 1e-300
+        reach = REACH * last.nan_to_num(posinf=0.0).amax(-1, keepdim=True) + TINY
         # A fit must hold wherever the state may be, so it also covers the state's uncertainty.
         cover = (COVER * sites.blur * scales / reach.sqrt()).clamp(min=1)
         distances = _distances(table, sites.centre, scales / cover, allowed)
@@ -162,10 +160,10 @@ def _neighbourhoods(
         weights = (1 - distances / reach).clamp(min=0)
         table = table.gather(3, index[:, :, None].expand(-1, -1, table.shape[2], -1))
         escapes = escapes.expand(-1, num_sites, -1).gather(2, index)
-    total = weights.sum(-1).clamp(min=1e-300)
+    total = weights.sum(-1).clamp(min=TINY)
     weights = weights.masked_fill(escapes, 0.0)
     kept = weights.sum(-1)
-    return table, weights / kept.clamp(min=1e-300)[..., None], kept / total
+    return table, weights / kept.clamp(min=TINY)[..., None], kept / total
 
 
 def _distances(table: Tensor, centres: Tensor, scales: Tensor, allowed: Tensor) -> Tensor:

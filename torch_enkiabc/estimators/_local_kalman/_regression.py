@@ -8,6 +8,10 @@ from torch import Tensor
 
 # Pairs needed for each coefficient, in a fit without regularisation.
 PAIRS_PER_TERM = 10
+# With fewer effective pairs than these for each term, the terms are left out.
+FEWEST_FOR_LINE, FEWEST_FOR_CURVE = 2, 4
+LEAST_FREEDOM = 0.1  # the share of the residuals that a fit is taken to leave, at worst
+TINY = 1e-300
 RANK_TOLERANCE = 1e-11
 # Where tied values leave a term undetermined, the curvature gives way first.
 LINEAR_RIDGE, CURVATURE_RIDGE = 1e-14, 1e-6
@@ -57,7 +61,7 @@ def regress(table: Tensor, weights: Tensor, num_predictors: int, degree: int | N
     return _polynomial(centre, level, predictors, responses, weights[:, None], degree == 2)
 
 
-def moments(table: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def weighted_moments(table: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean `(B, D)` and covariance of a table `(B, D, k)`, regularised if k is small."""
     means, centred = _centre(table, weights)
     share = weights.square().sum(-1)[:, None, None]
@@ -75,7 +79,7 @@ def _centre(table: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return (origin + means)[..., 0], table - means
 
 
-def _reciprocal_root(variances: Tensor, floor: Tensor | float = 1e-300) -> Tensor:
+def _reciprocal_root(variances: Tensor, floor: Tensor | float = TINY) -> Tensor:
     return variances.rsqrt().where(variances > floor, 0.0)
 
 
@@ -100,11 +104,11 @@ def _polynomial(
     whitening, _ = _principal_axes(predictors, weights)
     # Failures and absorption can leave far fewer pairs than were asked for.
     count = 1 / weights.square().sum(-1, keepdim=True)
-    whitening = whitening * (count >= 2 * (size + 1))
+    whitening = whitening * (count >= FEWEST_FOR_LINE * (size + 1))
     white = whitening @ predictors
     terms = [torch.ones_like(weights), white]
     if quadratic:
-        curved = white * (count >= 4 * num_quadratic_terms(size))
+        curved = white * (count >= FEWEST_FOR_CURVE * num_quadratic_terms(size))
         terms += [curved[:, row : row + 1] * white[:, row:] for row in range(size)]
     design = torch.cat(terms, 1)
     weighted = design * weights
@@ -123,10 +127,12 @@ def _polynomial(
     # Keep the share of each response's curvature that is not sampling error (James–Stein).
     gain = (bend @ gram * bend).sum(-1, keepdim=True)
     unexplained = ((responses - (line + bend) @ design).square() * weights).sum(-1, keepdim=True)
-    chance = unexplained * bend_leverage / (1 - line_leverage - bend_leverage).clamp(min=0.1)
-    share = (1 - chance / gain.clamp(min=1e-300)).clamp(0, 1)
+    chance = (
+        unexplained * bend_leverage / (1 - line_leverage - bend_leverage).clamp(min=LEAST_FREEDOM)
+    )
+    share = (1 - chance / gain.clamp(min=TINY)).clamp(0, 1)
     coefficients = line + share * bend
-    freedom = (1 - line_leverage - share * bend_leverage).clamp(min=0.1)
+    freedom = (1 - line_leverage - share * bend_leverage).clamp(min=LEAST_FREEDOM)
     residuals = (responses - coefficients @ design) / freedom.sqrt()
     noise = (residuals * weights) @ residuals.mT
 
@@ -200,5 +206,5 @@ def _shrink(covariance: Tensor, freedom: Tensor) -> Tensor:
     pairs = (scales * scales.mT).triu(1)
     squares = (covariance * pairs).square()
     error = ((1 - squares).square() * (pairs > 0)).sum((1, 2), keepdim=True) / freedom.clamp(min=1)
-    intensity = (error / squares.sum((1, 2), keepdim=True).clamp(min=1e-300)).clamp(max=1)
+    intensity = (error / squares.sum((1, 2), keepdim=True).clamp(min=TINY)).clamp(max=1)
     return covariance.lerp(variances.diag_embed(), intensity)

@@ -1,0 +1,1 @@
+"""Small algorithms that several packages need, each written once."""

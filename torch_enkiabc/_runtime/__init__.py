@@ -1,0 +1,1 @@
+"""Arguments, seeds, threads, the compile cache, memory and files."""

@@ -1,0 +1,91 @@
+"""Turn users' arguments into clean values, or say what is wrong with them."""
+
+import math
+import numbers
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A floating tensor without gradient, which may share memory with `value`.
+
+    Floating tensors and arrays keep their dtype; everything else becomes float64.
+    """
+    if not isinstance(value, Tensor):
+        value = _from_array_like(value, name)
+    if value.is_complex():
+        raise TypeError(f"{name} is complex. Pass the real and imaginary parts as separate values.")
+    value = value.detach()
+    if not value.is_floating_point():
+        value = value.double()
+    return value if device is None else value.to(device)
+
+
+def _from_array_like(value: Any, name: str) -> Tensor:
+    problem = f"{name} must be numbers in a rectangular array (a tensor, array, list or table)"
+    if value is None or isinstance(value, str | bytes | dict):
+        raise TypeError(f"{problem}, not {type(value).__name__}.")
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            return torch.stack([as_tensor(item, name) for item in value])
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(np.float64), np.nan)
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "isna"):  # pandas' own missing values
+            array = np.where(np.asarray(value.isna()), np.nan, array)
+        if array.dtype.kind in "mM":
+            raise TypeError("dates and times are not numbers")
+        keep = array.dtype in (np.float32, np.complex64, np.complex128)
+        # The copy also removes negative strides and read-only flags, which torch refuses.
+        return torch.from_numpy(np.array(array, array.dtype if keep else np.float64, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{problem}: {error}") from error
+
+
+def number(value: Any, name: str) -> float:
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a single number, not {value!r}.")
+    return float(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    result = number(value, name)
+    if not 0 < result < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value!r}.")
+    return result
+
+
+def fraction(value: Any, name: str) -> float:
+    result = number(value, name)
+    if not 0 < result < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return result
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number; 1e4 counts as one."""
+    result = number(value, name)
+    if not result.is_integer():
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if result < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value!r}.")
+    return int(result)
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    """`value`, if it is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def shortlist(items: Sequence[str], separator: str = ", ", most: int = 5) -> str:
+    """The first few, for a message."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return separator.join(items[:most]) + more

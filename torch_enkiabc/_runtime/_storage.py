@@ -1,0 +1,106 @@
+"""The file format of saved runs and checkpoints: a NumPy archive with a JSON header."""
+
+import json
+import os
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_FORMAT = "torch-enkiabc run"
+_VERSION = 2
+
+
+def as_path(path: Any, name: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a file path, not {type(path).__name__}.")
+    # Resolving keeps a symbolic link in place when the file is replaced.
+    resolved = Path(path).expanduser().resolve()
+    if resolved.is_dir():
+        raise ValueError(f"{name} is the directory {str(path)!r}. Give the path of a file.")
+    return resolved
+
+
+def require_writable(path: Path) -> None:
+    """Fail now, and not after the first hour."""
+    try:
+        _workspace(path).cleanup()
+    except OSError as error:
+        raise ValueError(
+            f"checkpoint {path} cannot be written ({error}). Give another path."
+        ) from error
+
+
+def _workspace(path: Path) -> tempfile.TemporaryDirectory[str]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return tempfile.TemporaryDirectory(prefix=".saving-", dir=path.parent)
+
+
+def write_archive(path: Any, header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    """Write JSON values and tensors to one file. A crash leaves the old version or the new.
+
+    Example:
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_archive(f"{folder}/a.npz", {"size": 2}, {"x": torch.ones(2)})
+        ...     header, tensors = read_archive(f"{folder}/a.npz")
+        >>> header["size"], tensors
+        (2, {'x': tensor([1., 1.])})
+    """
+    path = as_path(path, "path")
+    text = json.dumps({"format": _FORMAT, "version": _VERSION, "arrays": list(tensors), **header})
+    arrays: dict[str, Any] = {name: value.cpu().numpy() for name, value in tensors.items()}
+    with _workspace(path) as folder:
+        draft = Path(folder, "draft")
+        with draft.open("wb") as file:
+            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+
+
+def read_archive(path: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """What `write_archive` wrote. Nothing is unpickled, and every checksum is verified."""
+    path = as_path(path, "path")
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (name := archive.testzip()) is not None:
+                    raise ValueError(f"wrong checksum in {name}")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                tensors = {name: torch.from_numpy(arrays[name]) for name in arrays.files}
+            header = json.loads(tensors.pop("header").numpy().tobytes())
+            if header["format"] != _FORMAT or header["version"] < 1:
+                raise ValueError("another format")
+            # The archive's own table of contents has no checksum.
+            if missing := set(header.get("arrays", ())) - set(tensors):
+                raise ValueError(f"{min(missing)} is missing")
+        except Exception as error:  # damage surfaces as many kinds of error
+            raise damaged(path, error) from error
+    if header["version"] > _VERSION:
+        raise ValueError(
+            f"{path} has format version {header['version']}, and this release reads up to "
+            f"{_VERSION}. Upgrade torch-enkiabc."
+        )
+    return header, tensors
+
+
+def damaged(path: Path, cause: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is damaged, or is not a torch-enkiabc run ({type(cause).__name__}: {cause}). It "
+        "was left untouched: restore it from a copy, or give another path."
+    )
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The entries whose names begin with `prefix`, without it."""
+    return {name[len(prefix) :]: v for name, v in tensors.items() if name.startswith(prefix)}
+
+
+def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {prefix + name: value for name, value in tensors.items()}

@@ -1,0 +1,1 @@
+"""Checks of data against a model, and of a posterior against simulations."""

@@ -1,0 +1,155 @@
+"""Pilot simulations, summarised beside the data exactly as an estimator would see them."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._runtime._checks import as_tensor
+from ..simulation._ledger import affordable
+from ..simulation._observation import as_observation, split_trials
+from ..simulation._simulator import as_simulator
+from ..simulation._summaries import apply_summary, as_summary, summarise, summarise_data
+
+
+class Match(NamedTuple):
+    """The trials that share one pattern of missing values, and simulations with those gaps."""
+
+    members: Tensor  # (n, d); the row of a failed simulation is NaN
+    observed: Tensor  # (trials, d), without NaN
+    columns: Tensor  # (d,), places in the flattened summaries
+
+
+class Pilot:
+    """Runs a simulator beside the data, whose shape is read at the first run."""
+
+    def __init__(
+        self, simulator: Callable[..., Any], x_o: Any, summary: Callable[[Tensor], Any] | None
+    ) -> None:
+        summary = as_summary(summary)
+        self.simulator = as_simulator(simulator)
+        self.summary = summary
+        self.x_o = None if x_o is None else as_observation(x_o)
+        self.batch = 1000  # the size of a pilot run
+        self.reserve = 0.0  # the part of a budget that later stages need
+        self._summarised: dict[int, tuple[Tensor, Tensor]] = {}
+
+    @property
+    def spare(self) -> float:
+        """The simulations that this stage may still use. A square batch takes one more."""
+        return affordable() - self.reserve - 1
+
+    def simulate(self, theta: Tensor) -> Tensor:
+        """Raw simulations `(n, *event)` for θ `(n, parameters)`."""
+        simulations = self.simulator(theta)
+        self._example = simulations[0].clone()
+        return simulations
+
+    def count_successes(self, simulations: Tensor) -> int:
+        """Without data, the first success stands in for them."""
+        if self.x_o is None:
+            finite = simulations[simulations.isfinite().reshape(len(simulations), -1).all(1)]
+            if len(finite):
+                finite = finite[apply_summary(self.summary, finite).isfinite().flatten(1).all(1)]
+            if not len(finite):
+                return 0
+            self.observe(finite[0])
+        return min(len(successes(match.members)) for match in self.matches(simulations))
+
+    def observe(self, simulation: Tensor) -> None:
+        """Take a simulation `(*event)` as the data from now on."""
+        self.x_o = simulation.double()
+        for derived in ("trials", "observed", "_patterns", "_shared_trial"):
+            vars(self).pop(derived, None)
+
+    @cached_property
+    def trials(self) -> Tensor:
+        """The raw data `(trials, *event)`, rounded as the simulator rounds its own output."""
+        assert self.x_o is not None
+        trials = split_trials(self.x_o[None], self._example.shape)[0]
+        trials = trials[~trials.isnan().reshape(len(trials), -1).all(1)]
+        return trials.to(self._example).double()
+
+    def summaries(self, simulations: Tensor, trial: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Summaries of the simulations `(n, *event)`, NaN where one failed, and of a raw trial.
+
+        The trial lends its gaps to the simulations. By default, only the gaps that all share.
+        """
+        trial = self._shared_trial if trial is None else trial
+        if id(trial) not in self._summarised:  # holding the trial keeps its id from being reused
+            own = summarise_data(trial[None], self.summary, simulations.dtype)
+            self._summarised[id(trial)] = own, trial
+        own = self._summarised[id(trial)][0]
+        ensembles = summarise(simulations[None], trial[None], self.summary, own)
+        members, observed = ensembles.members[0], ensembles.observed[0]
+        if ensembles.valid is not None:
+            failed = ~ensembles.valid.reshape(-1, *[1] * observed.ndim)
+            members = members.masked_fill(failed, math.nan)
+        return members, observed
+
+    @cached_property
+    def _shared_trial(self) -> Tensor:
+        first = self.trials[0]
+        return first.where(~first.isnan(), self.trials.nanmedian(0).values)
+
+    @cached_property
+    def observed(self) -> list[Tensor]:
+        """The summaries `(*event)` of each trial."""
+        return list(summarise_data(self.trials, self.summary, self._example.dtype))
+
+    def matches(self, simulations: Tensor) -> list[Match]:
+        """One `Match` for each pattern of missing values in the data."""
+        return [
+            Match(self.summaries(simulations, trial)[0].flatten(1)[:, columns], observed, columns)
+            for trial, observed, columns in self._patterns
+        ]
+
+    @cached_property
+    def _patterns(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        groups: dict[bytes, list[tuple[Tensor, Tensor]]] = {}
+        for trial, observed in zip(self.trials, self.observed, strict=True):
+            gaps = torch.cat([trial.isnan().flatten(), observed.isnan().flatten()])
+            groups.setdefault(bytes(gaps.tolist()), []).append((trial, observed.flatten()))
+        patterns = []
+        for group in groups.values():
+            observed = torch.stack([summaries for _, summaries in group])
+            columns = observed[0].isfinite().nonzero()[:, 0]
+            patterns.append((group[0][0], observed[:, columns], columns))
+        return patterns
+
+
+def successes(members: Tensor) -> Tensor:
+    """The simulations that did not fail. A failed one is NaN throughout."""
+    return members[~members.isnan().flatten(1).all(1)]
+
+
+def as_draws(theta: Any, name: str = "theta") -> Tensor:
+    """Rows `(n, parameters)` from one θ, from draws, or from a run."""
+    draws = torch.atleast_1d(as_tensor(getattr(theta, "samples", theta), name))
+    if draws.numel() == 0 or not draws.isfinite().all():
+        raise ValueError(f"{name} is empty, or holds NaN or an infinite value.")
+    return draws.reshape(-1, draws.shape[-1])
+
+
+def draw_from(draws: Tensor, size: int) -> Tensor:
+    return draws[torch.randint(len(draws), (size,), device=draws.device)]
+
+
+def summary_names(event: Sequence[int], names: Sequence[str] | None = None) -> list[str]:
+    """A label for each of the flattened summaries."""
+    places = list(product(*map(range, event)))
+    if names is None:
+        return [f"summary{list(place)}" for place in places]
+    given = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(given) == len(places):
+        return given
+    if len(given) == event[-1]:
+        return [f"{given[place[-1]]}{list(place[:-1])}" for place in places]
+    raise ValueError(
+        f"names holds {len(given)} labels, but the summaries have shape {tuple(event)}. Give one "
+        "for each summary, or one for each column."
+    )

@@ -1,0 +1,23 @@
+"""Check a tolerance that was chosen before the data were known."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..estimators._tolerance import bandwidth
+from ..sampling._run import PosteriorRun
+from ..simulation._summaries import apply_summary
+
+
+def check_tolerance(estimator: Any, runs: Sequence[PosteriorRun], num_simulations: int) -> float:
+    """How many times the kernel's SD is the simulator's, at worst, at each run's best draw."""
+    best = [run.samples.flatten(0, 1)[run.log_likelihood.argmax()] for run in runs]
+    theta = torch.stack(best).to(runs[0].x_o.device).repeat_interleave(num_simulations, 0)
+    members = apply_summary(estimator.summary, estimator.simulator(theta))
+    widths = bandwidth(estimator.epsilon, estimator.scale, members.shape[1:], members.device)
+    members = members.where(members.isfinite(), torch.nan).unflatten(0, (len(runs), -1))
+    noise = (members - members.nanmean(1, keepdim=True)).square().nanmean(1).sqrt()
+    # A summary without noise, or with a few repeated values, is meant to have a wider kernel.
+    is_continuous = (members.sort(1).values.diff(dim=1) > 0).sum(1) > num_simulations / 2
+    return float((widths / noise).where(is_continuous, 0.0).max())

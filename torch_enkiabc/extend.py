@@ -1,0 +1,46 @@
+"""What an estimator, a sampler's adapter or a file format of your own can build on.
+
+The two adapters use nothing else. docs/architecture.md shows how the parts fit together.
+"""
+
+from ._runtime._checks import as_tensor, choice, count
+from ._runtime._random import derive_seed, resolve_seed, seeded_everywhere
+from ._runtime._storage import read_archive, write_archive
+from .checking._tolerance_check import check_tolerance
+from .estimators._base import as_estimator
+from .estimators._ensemble import EnsembleEstimator, Score, marginalise
+from .estimators._guard import Guard, NoisyLikelihoodWarning
+from .estimators._rebuild import rebuild_estimator
+from .sampling._mode import find_mode
+from .sampling._run import pack_run, unpack_run
+from .simulation._ledger import Ledger
+from .simulation._observation import Observation
+from .simulation._prior import Prior, as_prior
+from .simulation._summaries import Ensembles
+
+__all__ = [
+    "EnsembleEstimator",
+    "Ensembles",
+    "Guard",
+    "Ledger",
+    "NoisyLikelihoodWarning",
+    "Observation",
+    "Prior",
+    "Score",
+    "as_estimator",
+    "as_prior",
+    "as_tensor",
+    "check_tolerance",
+    "choice",
+    "count",
+    "derive_seed",
+    "find_mode",
+    "marginalise",
+    "pack_run",
+    "read_archive",
+    "rebuild_estimator",
+    "resolve_seed",
+    "seeded_everywhere",
+    "unpack_run",
+    "write_archive",
+]

@@ -1,0 +1,120 @@
+"""Pseudo-marginal Metropolis–Hastings steps, for every chain at once."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._numerics._gaussian import whiten
+from .._target import Points, Target, choose
+
+_WIDENING = 1.05  # an independent proposal that is too narrow does more harm than a wide one
+
+
+class Proposal(NamedTuple):
+    """A mixture of a Gaussian random walk and independent jumps to a fitted Student t."""
+
+    mean: Tensor  # (groups, size)
+    root: Tensor  # (groups, size, size): Cholesky factor of the posterior covariance
+    log_step: Tensor  # (groups,): the walk's step is exp(log_step) * root @ noise
+    jump_probability: Tensor  # (groups,)
+
+
+class Move(NamedTuple):
+    z: Tensor  # (groups, points, size)
+    log_correction: Tensor  # log q(current | z) − log q(z | current)
+    is_jump: Tensor
+    squared_length: Tensor  # in the metric of `root`
+
+
+class Stretch(NamedTuple):
+    """Consecutive steps of every chain. Leading shape `(groups, chains, steps)`."""
+
+    points: Points
+    accepted: Tensor
+
+
+def propose(z: Tensor, proposal: Proposal) -> Move:
+    """A walk or a jump for each chain, chosen at random."""
+    is_jump = torch.rand_like(z[..., 0]) < proposal.jump_probability[:, None]
+    landing = _jump(proposal, z.shape[1])
+    proposed = choose(is_jump, landing, _walk(z, proposal))
+    log_correction = _jump_log_density(z, proposal) - _jump_log_density(landing, proposal)
+    squared_length = whiten(proposed - z, proposal.root).square().sum(-1)
+    return Move(proposed, log_correction.where(is_jump, 0.0), is_jump, squared_length)
+
+
+def run_cycle(target: Target, points: Points, proposal: Proposal, num_jumps: int) -> Stretch:
+    """One walk and then `num_jumps` jumps, from a single simulator call.
+
+    Where a jump lands does not depend on where the chain is, so it can be simulated beforehand.
+    """
+    walk = _walk(points.z, proposal)
+    if num_jumps == 0:
+        points, accepted = accept_or_reject(points, target.evaluate(walk), 0.0)
+        return Stretch(Points(*(field[:, :, None] for field in points)), accepted[..., None])
+
+    groups, chains, _ = walk.shape
+    proposed = target.evaluate(torch.cat([walk, _jump(proposal, num_jumps * chains)], 1))
+    candidates = Points(*(torch.cat(pair, 1) for pair in zip(points, proposed, strict=True)))
+    # Row 0 is the current point, row 1 the walk, and the rest are the jumps.
+    log_density = candidates.log_density.view(groups, -1, chains)
+    log_weight = log_density - _jump_log_density(candidates.z, proposal).view_as(log_density)
+    log_uniform = torch.rand_like(log_density).log()
+    accepts = [log_uniform[:, 1] < log_density[:, 1] - log_density[:, 0]]
+    weight = log_weight[:, 1].where(accepts[0], log_weight[:, 0])
+    beats = log_weight - log_uniform
+    for own, threshold in zip(log_weight[:, 2:].unbind(1), beats[:, 2:].unbind(1), strict=True):
+        accepts.append(weight < threshold)
+        weight = own.where(accepts[-1], weight)
+
+    moved = torch.stack(accepts, -1)
+    row = (moved * torch.arange(1, num_jumps + 2, device=moved.device)).cummax(-1).values
+    index = row * chains + torch.arange(chains, device=moved.device)[:, None]
+    visited = candidates.take(index.flatten(1))
+    return Stretch(Points(*(field.unflatten(1, (chains, -1)) for field in visited)), moved)
+
+
+def jumps_per_walk(proposal: Proposal) -> int:
+    """The same for all groups, because they share each simulator call."""
+    probability = float(proposal.jump_probability.mean())
+    return round(probability / (1 - probability))
+
+
+def _walk(z: Tensor, proposal: Proposal) -> Tensor:
+    step = torch.randn_like(z) * proposal.log_step.exp()[:, None, None]
+    return z.baddbmm(step, proposal.root.mT)
+
+
+def _freedom(size: int) -> int:
+    return 6 + 2 * size  # heavier tails would be rejected for their radius alone
+
+
+def _jump(proposal: Proposal, num_points: int) -> Tensor:
+    groups, size = proposal.mean.shape
+    noise = proposal.mean.new_empty(groups, num_points, size + _freedom(size)).normal_()
+    radius = _WIDENING * noise[..., size:].square().mean(-1, keepdim=True).rsqrt()
+    return proposal.mean[:, None].baddbmm(noise[..., :size] * radius, proposal.root.mT)
+
+
+def _jump_log_density(z: Tensor, proposal: Proposal) -> Tensor:
+    """Up to a constant."""
+    size = z.shape[-1]
+    distance = whiten(z - proposal.mean[:, None], proposal.root).square().sum(-1)
+    return (distance / (_freedom(size) * _WIDENING**2)).log1p() * (-(_freedom(size) + size) / 2)
+
+
+def accept_or_reject(
+    current: Points,
+    proposed: Points,
+    log_correction: Tensor | float,
+    temperature: Tensor | float = 1.0,
+) -> tuple[Points, Tensor]:
+    """The next points, and which moved. A point that stays keeps its old estimate."""
+    log_ratio = (
+        temperature * (proposed.log_likelihood - current.log_likelihood)
+        + (proposed.log_prior - current.log_prior)
+        + log_correction
+    )
+    accepted = torch.rand_like(log_ratio).log() < log_ratio  # NaN compares false, and rejects
+    return choose(accepted, proposed, current), accepted

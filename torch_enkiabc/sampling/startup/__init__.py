@@ -1,0 +1,1 @@
+"""Finding where chains should begin."""

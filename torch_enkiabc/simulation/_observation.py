@@ -1,0 +1,128 @@
+"""The data: validated at the door, and split into trials and summarised once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._runtime._checks import as_tensor
+from ._summaries import Summary, summarise_data
+
+
+class Observation:
+    """Valid data for each of n rows of θ. Estimators take one in place of `x_o`.
+
+    Make it with `of`. Its trials show only beside a simulation's shape, so they and their
+    summaries are worked out at first use, and shared with every selection of its rows.
+
+    Example:
+        >>> observation = Observation.of([[1, 2], [3, 4], [5, 6]]).repeat(10)
+        >>> observation.trials(event=(2,)).shape
+        torch.Size([10, 3, 2])
+    """
+
+    def __init__(
+        self, sets: Tensor, rows: Tensor | None = None, cache: dict[Any, Any] | None = None
+    ) -> None:
+        self._sets, self._rows = sets, rows
+        self._cache = {} if cache is None else cache
+
+    @classmethod
+    def of(
+        cls, x_o: Any, *, batched: bool = False, device: torch.device | None = None
+    ) -> "Observation":
+        """Check one data set, or with `batched` one for each index of the first dimension."""
+        values = as_observation(x_o, device)
+        return cls(torch.atleast_1d(values) if batched else values[None])
+
+    def __len__(self) -> int:
+        return len(self._sets if self._rows is None else self._rows)
+
+    @property
+    def values(self) -> Tensor:
+        """`(n, *event)` or `(n, trials, *event)`, in float64, with NaN where missing."""
+        return self._select(self._sets)
+
+    @property
+    def data_size(self) -> int:
+        """The number of values in one row's data."""
+        return self._sets.shape[1:].numel()
+
+    def trials(self, event: Sequence[int]) -> Tensor:
+        """`(n, trials, *event)`, given the shape of one simulation."""
+        return self._select(split_trials(self._sets, event))
+
+    def summaries(self, summary: Summary, event: Sequence[int], dtype: torch.dtype) -> Tensor:
+        """`(n, trials, ...)`, given the shape and dtype of one simulation."""
+        key = id(summary), tuple(event), dtype
+        if key not in self._cache:
+            trials = split_trials(self._sets, event)
+            flat = summarise_data(trials.flatten(0, 1), summary, dtype)
+            # Holding the function keeps its id from being reused.
+            self._cache[key] = flat.unflatten(0, trials.shape[:2]), summary
+        return self._select(self._cache[key][0])
+
+    def take(self, rows: Tensor) -> "Observation":
+        """The data of some rows."""
+        return self._with_rows(rows if self._rows is None else self._rows.to(rows.device)[rows])
+
+    def repeat(self, times: int) -> "Observation":
+        """Each row's data, for so many consecutive rows."""
+        return self if times == 1 else self._with_rows(self._index().repeat_interleave(times))
+
+    def split(self, size: int) -> list["Observation"]:
+        """Consecutive parts of at most `size` rows."""
+        if size >= len(self):
+            return [self]
+        return [self._with_rows(rows) for rows in self._index().split(size)]
+
+    def to(self, device: torch.device) -> "Observation":
+        """The same data on `device`."""
+        return self if self._sets.device == device else Observation(self.values.to(device))
+
+    def _index(self) -> Tensor:
+        return torch.arange(len(self)) if self._rows is None else self._rows
+
+    def _with_rows(self, rows: Tensor) -> "Observation":
+        return Observation(self._sets, rows, self._cache)
+
+    def _select(self, sets: Tensor) -> Tensor:
+        if self._rows is None:
+            return sets
+        return sets.expand(len(self), *sets.shape[1:]) if len(sets) == 1 else sets[self._rows]
+
+
+def as_observation(x_o: Any, device: torch.device | None = None) -> Tensor:
+    """The data in float64. NaN marks a missing value."""
+    observed = as_tensor(x_o, "x_o", device).double()
+    if observed.numel() == 0:
+        raise ValueError("x_o is empty. Pass the data in the shape of one simulation.")
+    if not observed.isfinite().all():
+        if observed.isinf().any():
+            raise ValueError(
+                "x_o holds an infinite value. Correct it, or mark it missing with NaN."
+            )
+        if observed.isnan().all():
+            raise ValueError("x_o is all NaN, which means missing. Pass at least one value.")
+    return observed
+
+
+def split_trials(observed: Tensor, event: Sequence[int]) -> Tensor:
+    """Read `observed`, with one row for each θ, as `(n, trials, *event)`."""
+    given, event = tuple(observed.shape[1:]), tuple(event)
+    # A trailing 1 says nothing: a scalar and a one-column table hold what their arrays hold.
+    given_core, core = _without_trailing_ones(given), _without_trailing_ones(event)
+    if core not in (given_core, given_core[1:]):
+        raise ValueError(
+            f"x_o has shape {given}, but one simulation has shape {event}. Pass x_o in that "
+            "shape, or with one more leading dimension for iid trials. If the simulator's "
+            "output is summarised, pass the raw data: the summary is applied to both."
+        )
+    return observed.reshape(len(observed), -1, *event)
+
+
+def _without_trailing_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    while shape and shape[-1] == 1:
+        shape = shape[:-1]
+    return shape

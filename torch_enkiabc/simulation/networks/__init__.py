@@ -1,0 +1,1 @@
+"""Reaction networks, and their exact simulation."""
