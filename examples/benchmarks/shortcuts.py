@@ -1,6 +1,6 @@
 """What each compiled twin and trick is worth: the time without it, over the time with it.
 
-Each figure comes from a fresh process, because the heap and the threads keep their state.
+Each figure comes from a fresh process, because the threads keep their state.
 
     python examples/benchmarks/shortcuts.py
 """
@@ -31,7 +31,6 @@ SHORTCUTS = {
     "Compiled local fits": ("local", LOCAL + "_compiled_fits.fit_in_numba", fit_in_torch),
     "Compiled local filter": ("local", LOCAL + "_compiled_filter.filter_in_numba", filter_in_torch),
     "Compiled normal draws": ("batch", "_numerics._noise._MIN_COMPILED", 2**62),
-    "Keeping the heap": ("many", "_runtime._memory._keep_heap_between_chunks", lambda: None),
     "Using torch's threads": ("local", "_runtime._threads._torch_openmp", lambda: None),
 }
 
@@ -40,9 +39,9 @@ def make_work(name):
     series, paths = ma2(), lotka_volterra()
     if name == "paths":
         return lambda: paths.simulator(paths.theta_true.expand(100, -1))
-    if name in ("small", "many"):
+    if name == "small":
         plain = IEnKIABC(lambda t: t + torch.randn_like(t), epsilon=0.1, shifter="square_root")
-        theta = torch.zeros(4 if name == "small" else 2000, 8)
+        theta = torch.zeros(4, 8)
         return lambda: plain(theta, theta[0])
     closed = {"epsilon": 0.1, "shifter": "square_root", "num_simulations": 500}
     task, estimator, size = {

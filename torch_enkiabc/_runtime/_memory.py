@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -26,18 +25,7 @@ def require_memory(num_bytes: float, what: str, remedy: str) -> None:
 
 
 def rows_per_chunk(bytes_per_row: int, device: torch.device) -> int:
-    _keep_heap_between_chunks()
     return max(1, (_CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET) // bytes_per_row)
-
-
-@cache
-def _keep_heap_between_chunks() -> None:
-    """Free one untouched block, to the size of which glibc adapts the heap that it holds on to.
-
-    Otherwise each chunk's memory returns to the system, and faulting it in again takes half the
-    time of a cheap simulator's estimate.
-    """
-    torch.empty(_CPU_BUDGET, dtype=torch.uint8, device="cpu")
 
 
 def join_chunks(chunks: Iterable[Iterable[Tensor]], batch: torch.Size) -> list[Tensor]:

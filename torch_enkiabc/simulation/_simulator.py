@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Executor
+from contextlib import closing
 from typing import Any
 
 from torch import Tensor, nn
@@ -88,16 +89,13 @@ class Simulator:
         theta = as_tensor(theta, "theta")
         if theta.ndim != 2 or len(theta) == 0:
             raise ValueError(f"theta must have shape (n, parameters), not {tuple(theta.shape)}.")
-        seed = resolve_seed(seed)
-        in_process = self.executor is None and self.num_workers == 1
-        rows = theta if in_process and not self._call.numpy else theta.cpu()
-        parts = rows.tensor_split(self._num_blocks(len(rows)))
-        blocks = [Block(part, derive_seed(seed, index)) for index, part in enumerate(parts)]
-        require(self._call.num_rows(blocks))
-        if in_process:
+        parts = theta.tensor_split(self.num_blocks(len(theta)))
+        blocks = self._blocks(dict(enumerate(parts)), resolve_seed(seed))
+        if self._is_in_process:
             outputs = self._call.run(blocks)
         else:
-            outputs = run_on_workers(self._call, blocks, self.executor, self.num_workers)
+            done = dict(run_on_workers(self._call, blocks, self.executor, self.num_workers, False))
+            outputs = [done[index] for index in range(len(blocks))]
         if len(outputs) > 1:
             warn_if_repeated(outputs[0], outputs[1])
         output = join(outputs).to(theta.device)
@@ -106,7 +104,32 @@ class Simulator:
         self._event = output.shape[1:]
         return output
 
-    def _num_blocks(self, num_rows: int) -> int:
+    def stream(
+        self, parts: Mapping[int, Tensor], seed: int
+    ) -> Generator[tuple[int, Tensor], None, None]:
+        """Simulate numbered blocks of θ, and give each number with its output as it finishes."""
+        blocks, numbers = self._blocks(parts, seed), list(parts)
+        finished = (
+            ((index, self._call.run([block])[0]) for index, block in enumerate(blocks))
+            if self._is_in_process
+            else run_on_workers(self._call, blocks, self.executor, self.num_workers, True)
+        )
+        with closing(finished):
+            for index, output in finished:
+                yield numbers[index], output.to(parts[numbers[index]].device)
+
+    @property
+    def _is_in_process(self) -> bool:
+        return self.executor is None and self.num_workers == 1
+
+    def _blocks(self, parts: Mapping[int, Tensor], seed: int) -> list[Block]:
+        stays = self._is_in_process and not self._call.numpy
+        blocks = [Block(p if stays else p.cpu(), derive_seed(seed, n)) for n, p in parts.items()]
+        require(self._call.num_rows(blocks))
+        return blocks
+
+    def num_blocks(self, num_rows: int) -> int:
+        """How many blocks a batch is cut into."""
         if self._block_size is not None:
             return math.ceil(num_rows / self._block_size)
         if self._call.batched:

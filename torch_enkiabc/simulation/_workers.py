@@ -7,8 +7,8 @@ import random
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed, wait
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
@@ -33,19 +33,25 @@ _Result = TypeVar("_Result")
 
 
 def run_on_workers(
-    call: Call, blocks: Sequence[Block], executor: Executor | None, num_workers: int
-) -> list[Tensor]:
-    """The output of each block, as `call.run` gives it."""
+    call: Call, blocks: Sequence[Block], executor: Executor | None, num_workers: int, eager: bool
+) -> Generator[tuple[int, Tensor], None, None]:
+    """Each block's index and output, as `call.run` gives it, in the order that they finish.
+
+    With `eager`, each block is a task of its own, which balances slow blocks best.
+    """
     with restoring_generators():  # executors draw from them too
         if isinstance(executor, ThreadPoolExecutor):
-            return _run_on_threads(call, blocks, executor)
-        payload = _serialise(call)
-        if executor is not None:
-            return _run_on_processes(call, payload, blocks, executor, len(blocks))
-        return _run_on_local_pool(call, payload, blocks, num_workers)
+            yield from _run_on_threads(call, blocks, executor)
+        elif executor is not None:
+            yield from _run_on_processes(call, dict(enumerate(blocks)), executor, len(blocks))
+        else:
+            num_tasks = len(blocks) if eager else _TASKS_PER_WORKER * num_workers
+            yield from _run_on_local_pool(call, dict(enumerate(blocks)), num_workers, num_tasks)
 
 
-def _run_on_threads(call: Call, blocks: Sequence[Block], executor: Executor) -> list[Tensor]:
+def _run_on_threads(
+    call: Call, blocks: Sequence[Block], executor: Executor
+) -> Iterator[tuple[int, Tensor]]:
     def run(block: Block) -> Tensor:
         if call.takes_rng:  # it has its own stream, so it need not wait
             return call.run_block(block)
@@ -57,51 +63,57 @@ def _run_on_threads(call: Call, blocks: Sequence[Block], executor: Executor) -> 
 
 
 def _run_on_local_pool(
-    call: Call, payload: bytes, blocks: Sequence[Block], num_workers: int
-) -> list[Tensor]:
+    call: Call, pending: dict[int, Block], num_workers: int, num_tasks: int
+) -> Iterator[tuple[int, Tensor]]:
     from loky import get_reusable_executor
 
-    def attempt() -> list[Tensor]:
+    def attempt() -> Iterator[tuple[int, Tensor]]:
         environment = dict.fromkeys(_THREAD_LIMITS, "1")
         pool = get_reusable_executor(num_workers, timeout=_IDLE_SECONDS, env=environment)
-        return _run_on_processes(call, payload, blocks, pool, _TASKS_PER_WORKER * num_workers)
+        for index, output in _run_on_processes(call, dict(pending), pool, num_tasks):
+            del pending[index]
+            yield index, output
 
     with suppress(BrokenExecutor):  # a worker died; the seeds make a second attempt equivalent
-        return attempt()
+        yield from attempt()
+        return
     try:
-        return attempt()
+        yield from attempt()
     except BrokenExecutor as error:
+        theta = torch.cat([block.theta for block in pending.values()])
         error.add_note(
             "Workers died twice on one batch, so the simulator probably crashes or runs out of "
-            "memory. Its values of theta begin "
-            f"{torch.cat([block.theta for block in blocks]).unique(dim=0)[:8].tolist()}."
+            f"memory. Its values of theta begin {theta.unique(dim=0)[:8].tolist()}."
         )
         raise
 
 
 def _run_on_processes(
-    call: Call, payload: bytes, blocks: Sequence[Block], executor: Executor, num_tasks: int
-) -> list[Tensor]:
-    size, tasks = math.ceil(len(blocks) / num_tasks), []
-    for some in (blocks[start : start + size] for start in range(0, len(blocks), size)):
+    call: Call, blocks: dict[int, Block], executor: Executor, num_tasks: int
+) -> Iterator[tuple[int, Tensor]]:
+    payload, size, indices = _serialise(call), math.ceil(len(blocks) / num_tasks), list(blocks)
+    groups, tasks = [indices[start : start + size] for start in range(0, len(blocks), size)], []
+    for some in ([blocks[index] for index in group] for group in groups):
         # Arrays pickle far faster than tensors, and a view does not drag its whole batch along.
         plain = [(block.theta.numpy(), block.seed) for block in some]
         work = partial(_run_task, payload, plain, torch.get_default_dtype())
         tasks.append((work, call.num_rows(some)))
-    return [torch.tensor(output) for task in _gather(executor, tasks) for output in task]
+    for task, outputs in _gather(executor, tasks):
+        yield from zip(groups[task], map(torch.tensor, outputs), strict=True)
 
 
 def _gather(
     executor: Executor, tasks: Sequence[tuple[Callable[[], _Result], int]]
-) -> list[_Result]:
+) -> Iterator[tuple[int, _Result]]:
     """Run tasks, each given with its number of rows, and charge for those that were started."""
     charge(sum(rows for _, rows in tasks))
     spare = affordable() / len(tasks)  # for the search after an exception
-    futures = [executor.submit(_metered, work, rows, spare) for work, rows in tasks]
+    futures = {executor.submit(_metered, *task, spare): at for at, task in enumerate(tasks)}
     try:
-        return [future.result() for future in futures]
+        for future in as_completed(futures):
+            yield futures[future], future.result()
     except BaseException as error:
-        unstarted = [rows for f, (_, rows) in zip(futures, tasks, strict=True) if f.cancel()]
+        unstarted = [tasks[index][1] for future, index in futures.items() if future.cancel()]
         record(vars(error).pop("surplus_rows", 0) - sum(unstarted))
         if isinstance(executor, ThreadPoolExecutor):
             # A thread left running would go on changing the global generators.
