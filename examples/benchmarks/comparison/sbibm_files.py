@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 
 PATH_VARIABLE = "SBIBM_PATH"
+_VARIANTS = {
+    "bernoulli_glm_raw": ("bernoulli_glm", "_raw"),
+    "slcp_distractors": ("slcp", "_distractors"),
+}
 
 
 def _files(task: str) -> Path:
@@ -33,10 +37,12 @@ def _table(task: str, observation: int, name: str) -> Tensor:
 
 
 def read_observation(task: str, observation: int) -> Tensor:
-    return _table(task, observation, "observation.csv")
+    task, variant = _VARIANTS.get(task, (task, ""))
+    return _table(task, observation, f"observation{variant}.csv")
 
 
 def read_reference(task: str, observation: int) -> Tensor:
+    task = _VARIANTS.get(task, [task])[0]
     return _table(task, observation, "reference_posterior_samples.csv.bz2")
 
 

@@ -1,7 +1,9 @@
-"""Four models of the sbibm suite, batched over θ `(n, parameters)`."""
+"""The models of the sbibm suite, batched over θ `(n, parameters)`."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,3 +43,80 @@ def two_moons(theta: Tensor) -> Tensor:
     radius = 0.1 + 0.01 * torch.randn_like(first)
     across = radius * angle.cos() + 0.25 - (first + second).abs()
     return torch.stack([across, radius * angle.sin() + second - first], dim=-1)
+
+
+def gaussian_mixture(theta: Tensor) -> Tensor:
+    """x ~ N(θ, I) or N(θ, 0.01 I), with equal chances."""
+    sd = torch.where(torch.rand_like(theta[:, :1]) < 0.5, 1.0, 0.1)
+    return theta + sd * torch.randn_like(theta)
+
+
+def bernoulli_spikes(theta: Tensor, design: Tensor) -> Tensor:
+    """The spikes themselves."""
+    return torch.bernoulli((theta @ design.to(theta).T).sigmoid())
+
+
+def slcp_with_distractors() -> Callable[[Tensor], Tensor]:
+    """Adds 92 values from a mixture of 20 Student t's, and shuffles them as the suite does."""
+    state = np.random.RandomState(42)
+    means = torch.tensor(np.array([15 * state.normal(size=92) for _ in range(20)]))
+    roots = 3 * torch.tensor(
+        np.array(
+            [
+                np.tril(state.normal(size=(92, 92))) + np.diag(np.exp(state.normal(size=92)))
+                for _ in range(20)
+            ]
+        )
+    )
+    order = torch.tensor(state.permutation(100))
+
+    def simulator(theta: Tensor) -> Tensor:
+        part = torch.randint(20, (len(theta),))
+        noise = (
+            torch.randn(len(theta), 92).double() / torch.empty(len(theta), 1).exponential_().sqrt()
+        )
+        for index in range(20):
+            noise[part == index] = means[index] + noise[part == index] @ roots[index].T
+        return torch.cat([slcp(theta).flatten(1), noise.to(theta)], 1)[:, order]
+
+    return simulator
+
+
+def solve(slope: Callable[..., np.ndarray], start: np.ndarray, gap: float, count: int, steps: int):
+    """The states `(count, variables, n)` at equal gaps from time 0, by Runge–Kutta."""
+    state, h, states = start, gap / steps, [start]
+    with np.errstate(all="ignore"):
+        for step in range(1, (count - 1) * steps + 1):
+            a = slope(state)
+            b = slope(state + h / 2 * a)
+            c = slope(state + h / 2 * b)
+            state = state + h / 6 * (a + 2 * b + 2 * c + slope(state + h * c))
+            if step % steps == 0:
+                states.append(state)
+    return torch.tensor(np.array(states))
+
+
+def sir(theta: Tensor) -> Tensor:
+    """Of 1,000 people tested every 17 days, the infected, in a population of a million."""
+    contact, recovery = theta.double().cpu().numpy().T
+
+    def slope(logs):
+        susceptible, infected = np.exp(logs)
+        return np.array([-contact * infected, contact * susceptible - recovery])
+
+    start = np.log([[1 - 1e-6], [1e-6]]).repeat(len(theta), 1)
+    share = solve(slope, start, 17.0, 10, 34)[:, 1].T.exp().clamp(max=1)
+    return torch.binomial(torch.full_like(share, 1000), share).to(theta)
+
+
+def lotka_volterra_ode(theta: Tensor) -> Tensor:
+    """Ten counts of prey and then ten of predators, with log-normal noise."""
+    birth, predation, death, growth = theta.double().cpu().numpy().T
+
+    def slope(logs):
+        prey, predators = np.exp(logs)
+        return np.array([birth - predation * predators, growth * prey - death])
+
+    logs = solve(slope, np.log([[30.0], [1.0]]).repeat(len(theta), 1), 2.1, 10, 42)
+    logs = logs.permute(2, 1, 0).flatten(1).clamp(math.log(1e-10), math.log(1e4))
+    return (logs + 0.1 * torch.randn_like(logs)).exp().to(theta)

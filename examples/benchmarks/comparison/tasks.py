@@ -1,11 +1,12 @@
 """The built-in problems. Each function takes an observation's number, 1 to 3, and a device."""
 
+import math
 from functools import partial
 
 import torch
 from sbi.utils import BoxUniform
 from torch import nn
-from torch.distributions import MultivariateNormal
+from torch.distributions import Independent, LogNormal, MultivariateNormal
 
 from torch_enkiabc import (
     ABC,
@@ -74,6 +75,44 @@ def two_moons(observation: int, device: str) -> Problem:
     return _from_sbibm("two_moons", observation, device, simulator, _box(1.0, 2, device), methods)
 
 
+def gaussian_linear_uniform(observation: int, device: str) -> Problem:
+    model = simulators.gaussian_linear, _box(1.0, 10, device), {}
+    return _from_sbibm("gaussian_linear_uniform", observation, device, *model)
+
+
+def bernoulli_glm_raw(observation: int, device: str) -> Problem:
+    simulator = partial(simulators.bernoulli_spikes, design=read_design_matrix())
+    prior = bernoulli_glm(observation, device).prior
+    return _from_sbibm("bernoulli_glm_raw", observation, device, simulator, prior, {})
+
+
+def gaussian_mixture(observation: int, device: str) -> Problem:
+    model = simulators.gaussian_mixture, _box(10.0, 2, device), {}
+    return _from_sbibm("gaussian_mixture", observation, device, *model)
+
+
+def slcp_distractors(observation: int, device: str) -> Problem:
+    model = simulators.slcp_with_distractors(), _box(3.0, 5, device), {}
+    return _from_sbibm("slcp_distractors", observation, device, *model)
+
+
+def _log_normal(medians: list[float], sds: list[float], device: str) -> Independent:
+    medians, sds = torch.tensor([medians, sds], device=device)
+    return Independent(LogNormal(medians.log(), sds), 1)
+
+
+def sir(observation: int, device: str) -> Problem:
+    prior = _log_normal([0.4, 0.125], [0.5, 0.2], device)
+    return _from_sbibm("sir", observation, device, simulators.sir, prior, {})
+
+
+def lotka_volterra_ode(observation: int, device: str) -> Problem:
+    prior = _log_normal([math.exp(-0.125), math.exp(-3)] * 2, [0.5] * 4, device)
+    return _from_sbibm(
+        "lotka_volterra", observation, device, simulators.lotka_volterra_ode, prior, {}
+    )
+
+
 def _series_embedding() -> nn.Module:
     """Averages of local features, which suit a stationary series."""
     return nn.Sequential(
@@ -122,7 +161,8 @@ def lotka_volterra(observation: int, device: str) -> Problem:
     return Problem(simulator, prior, compress(task.x_o), reference, methods)
 
 
-TASKS = {
-    task.__name__: task
-    for task in (gaussian_linear, bernoulli_glm, ma2, lotka_volterra, slcp, two_moons)
-}
+SBIBM = (
+    *(gaussian_linear, gaussian_linear_uniform, bernoulli_glm, bernoulli_glm_raw),
+    *(gaussian_mixture, two_moons, slcp, slcp_distractors, sir, lotka_volterra_ode),
+)
+TASKS = {task.__name__: task for task in (*SBIBM, ma2, lotka_volterra)}

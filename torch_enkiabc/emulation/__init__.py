@@ -1,0 +1,1 @@
+"""Fits of x given θ, the choice among them, and the rounds of simulation that feed them."""

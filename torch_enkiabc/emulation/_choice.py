@@ -1,0 +1,262 @@
+"""Choose a family, and how far from the posterior its simulations may lie, by held-out score."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._columns import Columns, find_series, sort_columns
+from ._coordinates import Region
+from ._learnt import learn_summaries
+from ._model import Model, log_prob_of
+from .families._grid import Grid
+from .families._mixtures import Mixture
+from .families._network import Network
+from .families._protocol import Family, Fit, Training
+from .families._regression import Regression
+from .families._series import Series
+
+LONGEST_OUTPUT = 200  # beyond it, summaries are learnt
+_MOST_ROWS = (1500, 30_000)  # when quick, and when thorough
+_MOST_HELD_OUT = (200, 1000)
+_MOST_EXAMPLES = 500
+_MUCH = 0.5
+_TILTED = 0.3  # the least eigenvalue of the inputs' correlations
+_HOPELESS = 0.5  # nats for each simulation behind the best
+
+
+def fewest_rows(num_inputs: int) -> int:
+    return 30 + 5 * num_inputs
+
+
+class Problem(NamedTuple):
+    inputs: Tensor  # (n, q)
+    outputs: Tensor  # (n, columns), with a value that is not finite in a failed row
+    event: tuple[int, ...]
+    seen: Tensor  # (event's size,): which values the columns are
+    observed: Tensor | None  # (trials, columns)
+    depth: Tensor  # (n,): positive near the posterior
+
+
+class Candidate(NamedTuple):
+    family: Family
+    size: int  # of the nearest simulations
+    fit: Fit
+    scores: Tensor  # of the held-out simulations
+
+
+class Contest:
+    """Rows are ranked by θ alone, since choosing them by x would bias a fit of x."""
+
+    def __init__(self, problem: Problem, thorough: bool) -> None:
+        self.problem, self._thorough = problem, thorough
+        inputs, outputs, event, seen, observed, depth = problem
+        self.is_valid = outputs.isfinite().all(1)
+        fewest = fewest_rows(inputs.shape[1])
+        # Near rows count as equals, in random order.
+        order = (depth.clamp(max=0) + 1e-9 * torch.rand_like(depth)).argsort(descending=True)
+        self._all_rows, order = order, order[self.is_valid[order]]
+        num_near = min(len(order), max(2 * fewest, int((depth[order] >= 0).sum())))
+        order[:num_near] = order[torch.rand_like(depth[:num_near]).argsort()]
+        num_held_out = min(num_near // 4, _MOST_HELD_OUT[thorough])
+        self.held_out, self._ranked = order[:num_held_out], order[num_held_out:]
+        self._sizes = _breadths(num_near - num_held_out, len(self._ranked), _MOST_ROWS[thorough])
+        self.is_fittable = len(order) >= fewest
+        self.learnt, self.encoded = None, outputs
+        if self.is_fittable and outputs.shape[1] > LONGEST_OUTPUT:
+            local = self._ranked[: max(self._sizes[0], 400)][:4000]
+            is_table = len(event) == 2 and event[1] <= 6 and bool(seen.all())
+            self.learnt, own = learn_summaries(
+                inputs[order],
+                outputs[order],
+                torch.arange(len(local), device=local.device) + num_held_out,
+                event[1] if is_table else 1,
+            )
+            self.encoded = own.new_full((len(inputs), own.shape[1]), math.nan).index_copy(
+                0, order, own
+            )
+        self.encoded = self.encoded.double()
+        self._trainings: dict[tuple[int, bool], Training] = {}
+        self.candidates: list[Candidate] = []
+        self.columns, self._layout = Columns(order[:0], order[:0]), None
+        if self.is_fittable:
+            self.columns = sort_columns(inputs[order], self.encoded[order])
+            self._grid = Grid.of(self.encoded[order[: _MOST_ROWS[1]]])
+            if self.learnt is None:
+                self._layout = find_series(event, seen, self.columns, observed)
+
+    def hold(
+        self, families: Sequence[Family] | None, skipped: frozenset[str] = frozenset()
+    ) -> None:
+        """Try the given families, or search the built-in ones, less the `skipped` kinds."""
+        if not len(self.columns.fitted):
+            return
+        for family in families or [Regression()]:
+            self._widen(family, is_patient=families is not None)
+        if not self.candidates:
+            raise ValueError("No family in families suits these simulations. Leave it out.")
+        if families is not None:
+            return
+        near = self.problem.inputs[self._ranked[: self._sizes[0]]]
+        if (
+            torch.linalg.eigvalsh(torch.atleast_2d(near.T.corrcoef()).nan_to_num(1.0)).abs()[0]
+            < _TILTED
+        ):
+            self._challenge(Regression(whiten=True))
+        base = self.best.family
+        assert isinstance(base, Regression)
+        if self._layout is not None and "series" not in skipped:
+            self._try_series()
+        size = self.best.size
+        for local, counts in ((False, (2, 4, 8, 16)), (True, (3, 6, 12, 24))):
+            if not isinstance(self.best.family, Series):
+                self._climb([Mixture(count, local, base) for count in counts], size)
+        winner = self.best.family
+        if isinstance(winner, Mixture):
+            self._challenge(winner, is_entered=True)
+        if isinstance(winner, Series):
+            assert isinstance(winner.family, Regression)
+            self._enter(replace(winner, family=Network(winner.family)), self.best.size)
+        elif self._gain(self.best, self.candidates[0])[0] < _MUCH or len(self._ranked) > 2000:
+            self._enter(Network(base), self.best.size)
+
+    @property
+    def has_series(self) -> bool:
+        return self._layout is not None
+
+    @property
+    def best(self) -> Candidate:
+        return self._best_of(self.candidates)
+
+    def hopeless_kinds(self) -> frozenset[str]:
+        series = [each for each in self.candidates if isinstance(each.family, Series)]
+        is_lost = series and self._gain(self._best_of(series), self.best)[0] < -_HOPELESS
+        return frozenset(["series"] if is_lost else [])
+
+    def model(self, refit: bool) -> Model:
+        """The winner; with `refit`, fitted again with the held-out simulations."""
+        inputs, family, fit = self.problem.inputs, Regression(), None
+        rows = torch.cat([self.held_out, self._ranked])
+        if self.candidates:
+            family, size, fit, _ = self.best
+            rows = rows[: len(self.held_out) + size]
+            if refit and not _is_slow(family):
+                fit = self.fit_rows(family, rows) or fit
+        inert = None
+        if self._thorough and len(self.columns.inert):
+            own = self.encoded[rows[:2000]][:, self.columns.inert]
+            inert = Regression().fit(
+                Training(own[:, :0], own, self._grid.select(self.columns.inert), False)
+            )
+        # Failures say where the simulator works, so they count as far out as any fitted row.
+        reach = self.problem.depth[rows].min().clamp(max=0) if self.is_fittable else -math.inf
+        tried = self._all_rows[self.problem.depth[self._all_rows] >= reach][
+            : _MOST_ROWS[self._thorough] * 2
+        ]
+        success = None
+        if not self.is_valid[tried].all():
+            outcomes = self.is_valid[tried, None].double()
+            grid = Grid(*inputs.new_tensor([[1.0], [0.0], [1.0]]))
+            success = Regression().fit(Training(inputs[tried], outcomes, grid, self._thorough))
+        region = Region.of(inputs[rows if self.is_fittable else tried], 0.003)
+        examples = self.encoded[rows[:_MOST_EXAMPLES]]
+        return Model(family, fit, self.columns, inert, self.learnt, success, region, rows, examples)
+
+    def fit_rows(self, family: Family, rows: Tensor) -> Fit | None:
+        return family.fit(self._training(rows, isinstance(family, Series)))
+
+    def _training(self, rows: Tensor, is_series: bool) -> Training:
+        rows = rows[torch.rand_like(self.problem.depth[rows]).argsort()]
+        inputs, outputs = self.problem.inputs[rows], self.encoded[rows]
+        if is_series:
+            return Training(inputs, outputs, self._grid, self._thorough, {"layout": self._layout})
+        fitted = self.columns.fitted
+        return Training(inputs, outputs[:, fitted], self._grid.select(fitted), self._thorough)
+
+    def _enter(self, family: Family, size: int) -> Candidate | None:
+        """None if the family declines."""
+        key = size, isinstance(family, Series)
+        if key[1] and self._layout is None:
+            return None
+        if key not in self._trainings:
+            self._trainings[key] = self._training(self._ranked[:size], key[1])
+        if (fit := family.fit(self._trainings[key])) is None:
+            return None
+        held_out = self.problem.inputs[self.held_out], self.encoded[self.held_out]
+        scores = log_prob_of(fit, self.columns, *held_out).nan_to_num(-1e30, -1e30, -1e30)
+        self.candidates.append(Candidate(family, size, fit, scores))
+        return self.candidates[-1]
+
+    def _widen(self, family: Family, is_patient: bool = False) -> None:
+        """Take in ever farther simulations, until that clearly harms the fit."""
+        last = None
+        for size in self._sizes:
+            entry = self._enter(family, size)
+            if entry and last and sum(self._gain(entry, last)) < 0 and not is_patient:
+                return
+            last = entry
+
+    def _challenge(self, family: Family, is_entered: bool = False) -> None:
+        """Meet the leader on its own simulations, and if that is won, try the others."""
+        size = self.best.size
+        if not is_entered:
+            self._enter(family, size)
+        if self.best.family == family:
+            for other in self._sizes:
+                if other != size:
+                    self._enter(family, other)
+
+    def _try_series(self) -> None:
+        before = self.best
+        entries = [
+            self._enter(Series(Regression(), 1, changes), before.size) for changes in (False, True)
+        ]
+        leader = self._best_of([entry for entry in entries if entry])
+        if self._gain(leader, before)[0] > -_HOPELESS * len(self.columns.fitted) / 10:
+            assert isinstance(leader.family, Series)
+            self._enter(replace(leader.family, order=2), before.size)
+        if isinstance(self.best.family, Series):
+            self._challenge(self.best.family, is_entered=True)
+
+    def _climb(self, families: Sequence[Family], size: int) -> None:
+        """Ever richer families, for as long as they gain and keep up with the leader."""
+        last = None
+        for family in families:
+            entry = self._enter(family, size)
+            if entry is None or (last and self._gain(entry, last)[0] < 0.01):
+                return
+            if self._gain(entry, self.best)[0] < -_MUCH:
+                return
+            last = entry
+
+    def _best_of(self, candidates: Sequence[Candidate]) -> Candidate:
+        """A later family must win clearly. Within one, more simulations win a tie."""
+        best = candidates[0]
+        for other in candidates[1:]:
+            gain, error = self._gain(other, best)
+            is_broader = other.family == best.family and other.size > best.size
+            if gain > (-0.5 if is_broader else 1) * error:
+                best = other
+        return best
+
+    @staticmethod
+    def _gain(first: Candidate, second: Candidate) -> tuple[float, float]:
+        """The mean difference in score, and its error. No one simulation decides it."""
+        differences = first.scores - second.scores
+        centre = differences.median()
+        reach = 5 + 5 * (differences - centre).abs().median()
+        differences = differences.clamp(centre - reach, centre + reach)
+        return float(differences.mean()), float(differences.std()) / len(differences) ** 0.5
+
+
+def _breadths(fewest: int, available: int, most: int) -> list[int]:
+    fewest, most = min(fewest, most), min(available, most)
+    count = min(2, int(math.log(max(most / max(fewest, 1), 1), 1.25)))
+    return [round(fewest * (most / fewest) ** (at / count)) for at in range(count)] + [most]
+
+
+def _is_slow(family: Family) -> bool:
+    return isinstance(family.family if isinstance(family, Series) else family, Network)

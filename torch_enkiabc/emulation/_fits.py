@@ -1,0 +1,137 @@
+"""The fits to one set of simulations: one for each pattern of missing values that is asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._numerics._weights import next_temperature, resample
+from .._runtime._random import derive_seed, seeded
+from ..simulation._summaries import Summary
+from ._choice import Contest, Problem
+from ._coordinates import Coordinates, Region
+from ._model import Model
+from ._table import Pattern, find_patterns, tabulate
+from .families._protocol import Family
+from .families._regression import Regression
+
+_SCRATCH_FLOATS = 2**19
+_FOCUS_POWER = 0.4
+_FEWEST_IN_FOCUS = 150
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    theta: Tensor  # (n, q), with any conditions of a trial after the parameters
+    x: Tensor  # (n, *event), raw
+    summary: Summary
+    coordinates: Coordinates
+    focus: Region | None  # of the parameters, around the posterior
+    seed: int
+    families: Sequence[Family] | None = None
+    thorough: bool = True
+    skipped: frozenset[str] = frozenset()
+    models: dict[bytes, Model] = field(default_factory=dict)
+
+    def patterns(self, trials: Tensor) -> list[Pattern]:
+        return find_patterns(trials, self.summary, self.x.dtype)
+
+    def contest(self, pattern: Pattern, is_observed: bool = True) -> Contest:
+        """Fit a pattern. After the first, only its winner and the plain regression are tried."""
+        inputs = self.coordinates(self.theta)
+        depth = torch.zeros_like(inputs[:, 0]) if self.focus is None else self.focus.depth(inputs)
+        outputs, event = tabulate(self.x, pattern, self.summary)
+        observed = pattern.values if is_observed else None
+        with seeded(derive_seed(self.seed, pattern.key.hex()), inputs.device), torch.no_grad():
+            contest = Contest(
+                Problem(inputs, outputs, event, pattern.seen, observed, depth), self.thorough
+            )
+            families = self.families
+            if families is None and self.models and not contest.has_series:
+                families = list(
+                    dict.fromkeys([Regression(), next(iter(self.models.values())).family])
+                )
+            contest.hold(families, self.skipped)
+            self.models[pattern.key] = contest.model(refit=self.thorough)
+        return contest
+
+    def model(self, pattern: Pattern) -> Model:
+        if pattern.key not in self.models:
+            self.contest(pattern, is_observed=self.focus is not None)
+        return self.models[pattern.key]
+
+    def likelihood(
+        self, patterns: Sequence[Pattern], conditions: Tensor | None = None
+    ) -> "Likelihood":
+        terms = []
+        for pattern in patterns:
+            model = self.model(pattern)
+            values, own = model.encode(pattern.values), None
+            if conditions is not None:
+                own = conditions[pattern.trials]
+            terms.append(Term.of(model, values, own))
+        return Likelihood(self.coordinates, terms)
+
+
+class Term(NamedTuple):
+    """Trials that share a model. Equal ones are scored once."""
+
+    model: Model
+    values: Tensor  # (trials, columns), encoded
+    conditions: Tensor  # (trials, k), where k may be 0
+    counts: Tensor
+
+    @classmethod
+    def of(cls, model: Model, values: Tensor, conditions: Tensor | None) -> "Term":
+        rows = values if conditions is None else torch.cat([values, conditions.double()], 1)
+        counts = torch.ones_like(rows[:, 0])
+        if len(rows) > 1:
+            rows, counts = rows.unique(dim=0, return_counts=True)
+        return cls(model, rows[:, : values.shape[1]], rows[:, values.shape[1] :], counts.double())
+
+
+class Likelihood(NamedTuple):
+    """The fitted log-likelihood of fixed data, as a function of θ `(..., parameters)`."""
+
+    coordinates: Coordinates
+    terms: list[Term]
+
+    def __call__(self, theta: Tensor, trusting: bool = False) -> Tensor:
+        size = max(
+            1, _SCRATCH_FLOATS // sum(term.model.cost(len(term.values)) for term in self.terms)
+        )
+        rows = theta.reshape(-1, theta.shape[-1])
+        return torch.cat([self._of_rows(part, trusting) for part in rows.split(size)]).view(
+            theta.shape[:-1]
+        )
+
+    def inputs(self, theta: Tensor, term: Term) -> Tensor:
+        """`(n, 1, q)`, or `(n, trials, q)` if the trials have conditions."""
+        rows = theta[:, None].double()
+        if term.conditions.shape[1]:
+            shape = len(theta), len(term.values), -1
+            rows = torch.cat([rows.expand(shape), term.conditions.expand(shape)], -1)
+        return self.coordinates(rows)
+
+    def _of_rows(self, theta: Tensor, trusting: bool) -> Tensor:
+        total = theta.new_zeros(len(theta), dtype=torch.float64)
+        for index, term in enumerate(self.terms):
+            inputs = self.inputs(theta, term)
+            total = total + term.model.log_prob(inputs, term.values) @ term.counts
+            if index == 0 and not trusting:
+                total = total - term.model.distrust(inputs[:, :20]).mean(1)
+        return total
+
+
+def focus_on(theta: Tensor, coordinates: Coordinates) -> Region:
+    return Region.of(coordinates(theta), 0.02)
+
+
+def reweight(theta: Tensor, likelihood: Likelihood) -> Tensor:
+    """Draws from the simulations' own θ that lean towards the posterior, as far as they allow."""
+    values = likelihood(theta).nan_to_num(-torch.inf, -torch.inf)[None] * _FOCUS_POWER
+    fewest = max(_FEWEST_IN_FOCUS, 20 * theta.shape[1])
+    power = next_temperature(values, values.new_zeros(1), min(0.5, fewest / len(theta)))
+    return theta[resample((power * values).softmax(1), 1000)[0]]

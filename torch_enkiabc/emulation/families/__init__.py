@@ -1,0 +1,1 @@
+"""The families of fits, and the parts that they share."""

@@ -1,0 +1,125 @@
+"""The workhorse: a Gaussian whose means, SDs and correlations are all regressions on θ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._dependence import Dependence, fit_dependence
+from ._dictionary import Dictionary
+from ._grid import Interval
+from ._location_scale import DOUBT_OF_SCALE, LocationScale, fit_location_scale
+from ._protocol import Training
+from ._ridge import SparseRidge
+from ._warp import Warp, choose_warp
+
+_MOST_RESIDUAL = 8.0
+# Multiply-adds in one pass over all outputs, and terms at most: when quick, and when thorough.
+_WORK = (3e8, 4e9)
+_MOST_TERMS = (130, 330)
+
+
+class RegressionFit(NamedTuple):
+    dictionary: Dictionary
+    warp: Warp
+    margins: LocationScale
+    dependence: Dependence | None
+
+    def standardise(self, inputs: Tensor, outputs: Tensor) -> tuple[Interval, Interval]:
+        """Each output in standard units, given θ alone, and given the outputs before it too."""
+        features = self.dictionary(inputs)
+        alone = self.warp.intervals(outputs).standardise(*self._margins(features))
+        if self.dependence is None:
+            return alone, alone
+        given = self.dependence(features, self.dictionary.additive(inputs), residuals_of(alone))
+        return alone, alone.standardise(*given)
+
+    def log_prob(self, inputs: Tensor, outputs: Tensor) -> Tensor:
+        return self.standardise(inputs, outputs)[1].log_normal().sum(-1)
+
+    def sample(
+        self, inputs: Tensor, noise: Callable[[Tensor, Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """`noise` gives standardised values `(n, d)` from the residuals and outputs so far."""
+        features, additive = self.dictionary(inputs), self.dictionary.additive(inputs)
+        location, log_scale = self._margins(features)
+        outputs = self.warp.inverse(location + log_scale.exp() * torch.randn_like(location))
+        columns = [] if self.dependence is None else self.dependence.children.tolist()
+        for column in columns if noise is None else range(outputs.shape[1]):
+            residuals = residuals_of(self.warp.intervals(outputs).standardise(location, log_scale))
+            values = torch.randn_like(outputs) if noise is None else noise(residuals, outputs)
+            if self.dependence is not None:
+                shift, log_stretch = self.dependence(features, additive, residuals)
+                values = shift + log_stretch.exp() * values
+            outputs[:, column] = self.warp.inverse(location + log_scale.exp() * values)[:, column]
+        return outputs
+
+    def _margins(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        return features @ self.margins.location, self.margins.log_scale(features)
+
+
+def residuals_of(standard: Interval) -> Tensor:
+    """A normal's mean within each interval."""
+    return standard.scores()[0].clamp(-_MOST_RESIDUAL, _MOST_RESIDUAL)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Whitened inputs suit a narrow, tilted posterior, and plain ones keep a model sparse."""
+
+    whiten: bool = False
+    name = "a Gaussian regression"
+
+    def fit(self, training: Training) -> RegressionFit:
+        if self not in training.memo:
+            training.memo[self] = _fit(training, self.whiten)
+        return training.memo[self]
+
+
+def _fit(training: Training, whiten: bool) -> RegressionFit:
+    inputs, outputs, thorough = training.inputs, training.outputs, training.thorough
+    n, d = outputs.shape
+    # Solving for an output costs about as much as ten more rows for each term.
+    affordable = (_WORK[thorough] / (d * (n + 10 * _MOST_TERMS[thorough]))) ** 0.5
+    dictionary = Dictionary.of(
+        inputs, min(n / 2, max(affordable, 50), _MOST_TERMS[thorough]), whiten
+    )
+    features, num_sweeps = dictionary(inputs), 2 + thorough
+    num_scale_terms = dictionary.count_within(min(n / 8, affordable / 2, 100))
+    few, fewer = (dictionary.count_within(min(n / share, 100)) for share in (6, 20))
+    warp = choose_warp(outputs, training.grid, features[:, :few], features[:, :fewer])
+    mean, scale = (
+        SparseRidge(
+            features[:, :size], dictionary.groups[:size], dictionary.degrees[:size], d, doubt
+        )
+        for size, doubt in ((features.shape[1], 1.0), (num_scale_terms, DOUBT_OF_SCALE))
+    )
+    target = warp.intervals(outputs)
+    margins = fit_location_scale(target, warp.forward(outputs), mean, scale, num_sweeps)
+    fit = RegressionFit(dictionary, warp, margins, None)
+    alone, additive = fit.standardise(inputs, outputs)[0], dictionary.additive(inputs)
+    problem = alone, residuals_of(alone), dictionary, features, additive
+    return fit._replace(dependence=fit_dependence(*problem, num_scale_terms, num_sweeps - 1))
+
+
+def is_gaussian(training: Training, fit: RegressionFit) -> bool:
+    """Whether the regression leaves residuals with no skew, odd tails or curved dependence."""
+    if "is Gaussian" not in training.memo:
+        standard = fit.standardise(training.inputs, training.outputs)[1]
+        values = residuals_of(standard).clamp(-5, 5)
+        if standard.upper is not None:  # a uniform draw within each interval's mass
+            low, high = torch.special.ndtr(standard.lower), torch.special.ndtr(standard.upper)
+            values = torch.special.ndtri(low.lerp(high, torch.rand_like(low))).clamp(-5, 5)
+        values = (values - values.mean(0)) / values.std(0)
+        squares, n = values.square() - 1, len(values)
+        curved = (
+            (squares.T @ values).square()
+            / (2 * n)
+            / (1 + 2 * torch.eye(values.shape[1]).to(values))
+        )
+        tails = (values**4 - 3).sum(0).square() / (24 * n)
+        limit = 14 + 4 * torch.tensor(values.shape[1]).log()
+        training.memo["is Gaussian"] = bool(curved.max().maximum(tails.max()) < limit)
+    return training.memo["is Gaussian"]
