@@ -1,0 +1,244 @@
+"""Problems whose posteriors are known exactly, for testing `infer`. None is from sbibm.
+
+Each takes a seed, and returns the simulator, the prior, the data and the truth.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from comparison.simulators import solve
+from torch import Tensor
+from torch.distributions import (
+    Bernoulli,
+    Beta,
+    Binomial,
+    Cauchy,
+    Exponential,
+    Gamma,
+    Geometric,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    Uniform,
+)
+
+from torch_enkiabc import models
+
+
+class Exact(NamedTuple):
+    simulator: Callable[[Tensor], Tensor]
+    prior: Any
+    x_o: Tensor
+    mean: Tensor
+    sd: Tensor
+    log_evidence: float | None = None
+
+
+def by_quadrature(simulator, prior, x_o, log_likelihood, size=400_000) -> Exact:
+    """Importance sampling from the prior, which is ample in one or two dimensions."""
+    theta = prior.sample((size,)).reshape(size, -1).double()
+    log_weights = torch.cat([log_likelihood(part) for part in theta.split(10_000)])
+    weights = log_weights.softmax(0)
+    mean = weights @ theta
+    evidence = float(log_weights.logsumexp(0)) - math.log(size)
+    return Exact(simulator, prior, x_o, mean, (weights @ (theta - mean) ** 2).sqrt(), evidence)
+
+
+def from_distribution(make, prior, truth, num_trials=1):
+    """`make` maps θ `(n, parameters)` to a distribution of outputs `(n, d)`."""
+
+    def build(seed):
+        torch.manual_seed(seed)
+        x_o = make(torch.tensor([truth]).expand(num_trials, -1)).sample()
+
+        def log_likelihood(theta):
+            return sum(make(theta).log_prob(row.double()).sum(1) for row in x_o)
+
+        return by_quadrature(lambda theta: make(theta).sample(), prior, x_o, log_likelihood)
+
+    return build
+
+
+class ChoiceAndTime:
+    """A choice, and a reaction time that is slower after an error."""
+
+    def __init__(self, theta):
+        self.choice, self.speed = Bernoulli(logits=theta[:, :1]), theta[:, 1:]
+
+    def time(self, choice):
+        return LogNormal(0.5 * (1 - choice) - self.speed, 0.4)
+
+    def sample(self):
+        choice = self.choice.sample()
+        return torch.cat([choice, self.time(choice).sample()], 1)
+
+    def log_prob(self, x):
+        return self.choice.log_prob(x[:1]) + self.time(x[:1]).log_prob(x[1:])
+
+
+class RandomSign:
+    def __init__(self, theta):
+        self.parts = Normal(theta, 0.2), Normal(-theta, 0.2)
+
+    def sample(self):
+        x = self.parts[0].sample()
+        return x * torch.randn_like(x).sign()
+
+    def log_prob(self, x):
+        return torch.logaddexp(*(part.log_prob(x) for part in self.parts)) - math.log(2)
+
+
+def box(low, high):
+    return Uniform(torch.tensor(low), torch.tensor(high))
+
+
+def shifted_exponential(theta):
+    shift = torch.distributions.AffineTransform(theta, 1.0)
+    return _Bounded(torch.distributions.TransformedDistribution(Exponential(torch.ones_like(theta), validate_args=False), shift, validate_args=False), theta)
+
+
+class _Bounded(NamedTuple):
+    inner: Any
+    low: Tensor
+
+    def sample(self):
+        return self.inner.sample()
+
+    def log_prob(self, x):
+        return self.inner.log_prob(x).where(x >= self.low, -math.inf)
+
+
+def linear(seed, size=30):
+    torch.manual_seed(seed)
+    matrix = torch.randn(size, size + 10) / size**0.5
+    prior = MultivariateNormal(torch.zeros(size), torch.eye(size))
+
+    def simulator(theta):
+        return theta @ matrix + 0.3 * torch.randn(len(theta), size + 10)
+
+    x_o = simulator(prior.sample((1,)))[0]
+    covariance = (torch.eye(size) + matrix @ matrix.T / 0.09).inverse()
+    marginal = MultivariateNormal(0 * x_o, matrix.T @ matrix + 0.09 * torch.eye(size + 10))
+    mean = covariance @ matrix @ x_o / 0.09
+    return Exact(simulator, prior, x_o, mean, covariance.diag().sqrt(), float(marginal.log_prob(x_o)))
+
+
+def ma2(seed):
+    task = models.ma2(seed=seed)
+    return by_quadrature(task.simulator, task.prior, task.x_o, lambda t: task.log_likelihood(t, task.x_o), 20_000)
+
+
+def autoregression(seed, length=100):
+    def simulator(theta):
+        x = theta[:, 1:] * torch.randn(len(theta), length)
+        for time in range(1, length):
+            x[:, time] += theta[:, 0] * x[:, time - 1]
+        return x
+
+    def log_likelihood(theta):
+        before = torch.cat([torch.zeros(1), x_o[:-1]])
+        return Normal(theta[:, :1] * before, theta[:, 1:]).log_prob(x_o).sum(1)
+
+    torch.manual_seed(seed)
+    x_o = simulator(torch.tensor([[0.6, 1.0]]))[0]
+    return by_quadrature(simulator, box([-1.0, 0.1], [1.0, 3.0]), x_o, log_likelihood)
+
+
+def long_curve(seed):
+    times = torch.linspace(0, 4, 4096)
+    torch.manual_seed(seed)
+    x_o = Normal(2 * (-1.5 * times).exp(), 0.1).sample()
+
+    def log_likelihood(rate):
+        return Normal(2 * (-rate * times).exp(), 0.1).log_prob(x_o).sum(1)
+
+    def simulator(rate):
+        return 2 * (-rate * times).exp() + 0.1 * torch.randn(len(rate), len(times))
+
+    near = by_quadrature(simulator, Uniform(1.4, 1.6), x_o, log_likelihood, 5000)
+    return near._replace(prior=Uniform(0.0, 5.0), log_evidence=None)
+
+
+def often_failing(seed):
+    """The chance of failure is a factor of the likelihood."""
+
+    def simulator(theta):
+        x = theta + torch.randn_like(theta)
+        return x.where(torch.rand_like(x[:, :1]) < (2 * theta[:, :1]).sigmoid(), math.nan)
+
+    def log_likelihood(theta):
+        return Normal(theta, 1.0).log_prob(x_o).sum(1) + (2 * theta[:, 0]).sigmoid().log()
+
+    torch.manual_seed(seed)
+    x_o = torch.randn(2) - 0.5
+    return by_quadrature(simulator, Normal(torch.zeros(2), 2.0), x_o, log_likelihood)
+
+
+def oscillator(seed):
+    """Predator and prey over two cycles: four rates, two initial values and two noise levels."""
+    medians = torch.tensor([0.7, 0.04, 0.7, 0.04, 15.0, 8.0, 0.25, 0.25]).double()
+    spreads = torch.tensor([0.7, 1.0, 0.7, 1.0, 1.0, 1.0, 0.7, 0.7]).double()
+    prior = LogNormal(medians.log(), spreads)
+
+    def distribution(theta):
+        birth, predation, death, growth = theta[:, :4].T.numpy()
+
+        def slope(logs):
+            prey, predators = np.exp(logs.clip(max=12))
+            return np.array([birth - predation * predators, growth * prey - death])
+
+        logs = solve(slope, theta[:, 4:6].log().T.numpy(), 1.0, 21, 8).permute(2, 0, 1)
+        return LogNormal(logs.clamp(-30, 30), theta[:, None, 6:], validate_args=False)
+
+    def log_density(z):
+        fit = distribution(z.exp()).log_prob(x_o).sum((1, 2)).nan_to_num(-math.inf)
+        return fit + prior.base_dist.log_prob(z).sum(1)
+
+    torch.manual_seed(seed)
+    truth = torch.tensor([0.55, 0.028, 0.8, 0.024, 33.0, 6.0, 0.25, 0.25]).double()
+    x_o = distribution(truth[None]).sample()[0]
+    mean, covariance = truth.log(), 0.003 * torch.eye(8).double()
+    for power in (0.1, 0.3, 0.6, 1, 1, 1):  # adaptive importance sampling, from the truth
+        proposal = MultivariateNormal(mean, 1.5 * covariance)
+        z = proposal.sample((30_000,))
+        weights = (power * (log_density(z) - proposal.log_prob(z))).softmax(0)
+        mean = weights @ z
+        covariance = (z - mean).T * weights @ (z - mean)
+    assert 1 / weights.square().sum() > 1000
+    mean = weights @ z.exp()
+    sd = (weights @ (z.exp() - mean) ** 2).sqrt()
+    return Exact(lambda theta: distribution(theta).sample(), prior, x_o, mean, sd)
+
+
+def lotka_volterra(seed):
+    """The paper's data as a black box. The truth is the ensemble Kalman filter's, at ε = 0.1."""
+    task = models.lotka_volterra()
+    mean, sd = torch.tensor([[0.990, 0.00496, 0.588], [0.029, 0.000132, 0.0166]])
+    return Exact(task.simulator, task.prior, task.x_o, mean, sd)
+
+
+COUNTS = Uniform(0.001, 10.0)
+PROBLEMS = {
+    "oscillator": oscillator,
+    "lotka_volterra": lotka_volterra,
+    "linear_30": linear,
+    "ma2": ma2,
+    "autoregression": autoregression,
+    "long_curve": long_curve,
+    "often_failing": often_failing,
+    "many_trials": from_distribution(lambda t: Normal(t, 1.0), Normal(0.0, 2.0), [1.0], 500),
+    "rare_successes": from_distribution(Bernoulli, Beta(1.0, 1.0), [0.1], 30),
+    "binomial": from_distribution(lambda t: Binomial(30, t), Beta(1.0, 1.0), [0.1]),
+    "poisson": from_distribution(Poisson, COUNTS, [2.3], 10),
+    "geometric": from_distribution(lambda t: Geometric(1 / (1 + t)), COUNTS, [2.3], 10),
+    "choice_and_time": from_distribution(ChoiceAndTime, box([-3.0, -2.0], [3.0, 2.0]), [1.0, 0.3], 40),
+    "cauchy": from_distribution(lambda t: Cauchy(t[:, :1], t[:, 1:]), box([-5.0, 0.1], [5.0, 3.0]), [1.0, 0.5], 20),
+    "random_sign": from_distribution(RandomSign, Uniform(0.0, 5.0), [2.0]),
+    "uniform_noise": from_distribution(lambda t: Uniform(t - 1, t + 1, validate_args=False), Uniform(-5.0, 5.0), [2.0], 20),
+    "hard_edge": from_distribution(shifted_exponential, Normal(0.0, 2.0), [1.0], 5),
+    "gamma": from_distribution(lambda t: Gamma(t[:, :1], t[:, 1:]), box([0.3, 0.2], [5.0, 4.0]), [1.5, 1.0], 30),
+}
