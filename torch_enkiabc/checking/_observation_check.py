@@ -14,7 +14,8 @@ from .._runtime._checks import fraction, shortlist
 from .._runtime._random import seeded_everywhere
 from ..simulation._ledger import Ledger
 from ..simulation._prior import as_prior
-from ._pilot import Match, Pilot, as_draws, draw_from, successes, summary_names
+from ..simulation._summaries import summary_names
+from ._pilot import Match, Pilot, as_draws, draw_from, successes
 
 _FEWEST_SIMULATIONS = 1000
 _MAX_ROUNDS = 10
@@ -131,8 +132,8 @@ def run_check(
         explanation = (
             f"The data lie outside what the simulator produces {source} (p ≤ {p_value:.2g}): "
             f"{shortlist(list(faults.values()), '; ')}. A posterior would rest on extrapolation. "
-            "Check the data's "
-            "units and order, widen the prior, or add the missing noise to the simulator."
+            "Check the data's units and order, widen the prior, or add the missing noise to the "
+            "simulator. If only a few values are at fault, robust=True discounts them."
         )
     return ObservationCheck(p_value, tuple(faults), ledger.num_simulations, explanation)
 

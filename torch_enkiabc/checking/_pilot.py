@@ -1,9 +1,8 @@
 """Pilot simulations, summarised beside the data exactly as an estimator would see them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
-from itertools import product
 from typing import Any, NamedTuple
 
 import torch
@@ -36,6 +35,7 @@ class Pilot:
         self.x_o = None if x_o is None else as_observation(x_o)
         self.batch = 1000  # the size of a pilot run
         self.reserve = 0.0  # the part of a budget that later stages need
+        self.report: Callable[[], None] = lambda: None  # shows progress
         self._summarised: dict[int, tuple[Tensor, Tensor]] = {}
 
     @property
@@ -47,6 +47,7 @@ class Pilot:
         """Raw simulations `(n, *event)` for θ `(n, parameters)`."""
         simulations = self.simulator(theta)
         self._example = simulations[0].clone()
+        self.report()
         return simulations
 
     def count_successes(self, simulations: Tensor) -> int:
@@ -101,6 +102,11 @@ class Pilot:
         """The summaries `(*event)` of each trial."""
         return list(summarise_data(self.trials, self.summary, self._example.dtype))
 
+    @property
+    def present(self) -> Tensor:
+        """Which of the flattened summaries some trial has."""
+        return torch.stack(self.observed).flatten(1).isfinite().any(0)
+
     def matches(self, simulations: Tensor) -> list[Match]:
         """One `Match` for each pattern of missing values in the data."""
         return [
@@ -137,19 +143,3 @@ def as_draws(theta: Any, name: str = "theta") -> Tensor:
 
 def draw_from(draws: Tensor, size: int) -> Tensor:
     return draws[torch.randint(len(draws), (size,), device=draws.device)]
-
-
-def summary_names(event: Sequence[int], names: Sequence[str] | None = None) -> list[str]:
-    """A label for each of the flattened summaries."""
-    places = list(product(*map(range, event)))
-    if names is None:
-        return [f"summary{list(place)}" for place in places]
-    given = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(given) == len(places):
-        return given
-    if len(given) == event[-1]:
-        return [f"{given[place[-1]]}{list(place[:-1])}" for place in places]
-    raise ValueError(
-        f"names holds {len(given)} labels, but the summaries have shape {tuple(event)}. Give one "
-        "for each summary, or one for each column."
-    )

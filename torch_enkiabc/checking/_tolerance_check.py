@@ -12,6 +12,8 @@ from ..simulation._summaries import apply_summary
 
 def check_tolerance(estimator: Any, runs: Sequence[PosteriorRun], num_simulations: int) -> float:
     """How many times the kernel's SD is the simulator's, at worst, at each run's best draw."""
+    if not hasattr(estimator, "epsilon"):
+        return 0.0
     best = [run.samples.flatten(0, 1)[run.log_likelihood.argmax()] for run in runs]
     theta = torch.stack(best).to(runs[0].x_o.device).repeat_interleave(num_simulations, 0)
     members = apply_summary(estimator.summary, estimator.simulator(theta))

@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._runtime._checks import choice, positive_number
+from .._runtime._checks import as_tensor, choice, positive_number
 from ..simulation._summaries import Ensembles
 from ._ensemble import EnsembleEstimator, Score, marginalise
-from ._tolerance import as_scale, bandwidth
+from ._tolerance import as_scale, bandwidth, for_each_summary
 
 
 class ABC(EnsembleEstimator):
@@ -27,6 +27,9 @@ class ABC(EnsembleEstimator):
         summary: Maps `(n, *event)` to `(n, ...)`, for the simulations and `x_o` alike.
         kernel: `"gaussian"` is N(s_obs | s, ε² diag(scale²)). `"uniform"` is constant where
             ‖(s_obs − s) / scale‖ < ε, and zero elsewhere.
+        step: The spacing of each discrete summary's values, such as 1 for counts, and 0 for a
+            continuous summary. Discrete ones must match the data exactly, in place of the kernel,
+            so the estimate is of their probability, as an evidence needs.
         num_simulations: M, for each θ and trial.
 
     Example:
@@ -39,6 +42,7 @@ class ABC(EnsembleEstimator):
     """
 
     scale: Tensor
+    step: Any = None  # nested lists of floats
 
     def __init__(
         self,
@@ -48,23 +52,41 @@ class ABC(EnsembleEstimator):
         scale: Any = None,
         summary: Callable[[Tensor], Any] | None = None,
         kernel: str = "gaussian",
+        step: Any = None,
         num_simulations: int = 100,
     ) -> None:
         super().__init__(simulator, num_simulations=num_simulations, summary=summary)
         self.epsilon = positive_number(epsilon, "epsilon")
         self.kernel = choice(kernel, "kernel", _LOG_KERNELS)
         self.register_buffer("scale", as_scale(scale))
+        if step is not None:
+            steps = as_tensor(step, "step").double()
+            if not (steps.isfinite() & (steps >= 0)).all():
+                raise ValueError("step must be positive for a discrete summary, and otherwise 0.")
+            self.step = steps.tolist()
 
     def score_ensembles(self, ensembles: Ensembles) -> Score:
         observed = ensembles.observed
         widths = bandwidth(self.epsilon, self.scale, observed.shape[1:], observed.device)
-        return marginalise(partial(self._mean_kernel, widths.flatten()), ensembles)
+        steps = None
+        if self.step is not None:
+            steps = for_each_summary(widths.new_tensor(self.step), widths.shape, "step").flatten()
+        return marginalise(partial(self._mean_kernel, widths.flatten(), steps), ensembles)
 
-    def _mean_kernel(self, widths: Tensor, ensembles: Ensembles, columns: Tensor | slice) -> Score:
+    def _mean_kernel(
+        self, widths: Tensor, steps: Tensor | None, ensembles: Ensembles, columns: Tensor | slice
+    ) -> Score:
         members, observed, valid = ensembles[:3]
-        widths = widths[columns]
+        widths, differs = widths[columns], None
+        if steps is not None:
+            steps = steps[columns]
+            differs = (((members - observed[:, None]).abs() >= steps / 2) & (steps > 0)).any(-1)
+            smooth = steps == 0
+            members, observed, widths = members[..., smooth], observed[:, smooth], widths[smooth]
         distances = (members - observed[:, None]).div_(widths).square_().sum(-1)
         log_kernel = _LOG_KERNELS[self.kernel](distances, len(widths))
+        if differs is not None:
+            log_kernel = log_kernel.masked_fill(differs, -math.inf)
         if valid is None:
             log_mean = log_kernel.logsumexp(1) - math.log(members.shape[1])
         else:
@@ -77,6 +99,8 @@ class ABC(EnsembleEstimator):
 
     def describe_options(self) -> dict[str, Any]:
         own = {"epsilon": self.epsilon, "scale": self.scale.tolist(), "kernel": self.kernel}
+        if self.step is not None:
+            own["step"] = self.step
         return own | super().describe_options()
 
 

@@ -156,6 +156,10 @@ class LikelihoodEstimator(nn.Module, ABC):
     def check_randomness(self, theta: Tensor) -> None:
         """Warn if the model repeats its noise at θ `(parameters,)`."""
 
+    def find_problems(self, theta: Tensor, observation: Observation) -> tuple[str, ...]:
+        """What a run should report of one data set, given posterior draws `(n, parameters)`."""
+        return ()
+
     def restore_tuning(self, options: dict[str, Any]) -> "LikelihoodEstimator":
         """The estimator that resumes a checkpoint which was saved with `options`.
 

@@ -18,7 +18,8 @@ from ..kalman._tempering import Settings, check_settings, schedule_values
 from ..simulation._observation import as_observation, split_trials
 from ..simulation._summaries import Ensembles, summarise
 from ._base import as_theta
-from ._ensemble import EnsembleEstimator, Score, marginalise
+from ._ensemble import Score, marginalise
+from ._robust import InflatingEstimator, as_robust, robust_floats, robust_log_density
 from ._tolerance import as_scale, bandwidth
 
 
@@ -38,7 +39,7 @@ class Trajectory:
     observed: Tensor
 
 
-class IEnKIABC(EnsembleEstimator):
+class IEnKIABC(InflatingEstimator):
     """The ABC likelihood ∫ p(s | θ) N(s_obs | s, ε² diag(scale²)) ds, by Kalman inversion.
 
     M simulated summaries are moved towards the data through falling tolerances
@@ -64,6 +65,8 @@ class IEnKIABC(EnsembleEstimator):
         ess_fraction: The share of effective members that each adaptive step keeps.
         skip_significance: Go straight to ε once a Henze–Zirkler test at this level accepts that
             the ensemble is Gaussian. None never skips, nor does path sampling.
+        robust: As in `SyntheticLikelihood`. It inflates the one-step Gaussian above, whatever the
+            shifter, and needs `method="direct"`.
 
     Example:
         >>> estimator = IEnKIABC(
@@ -89,6 +92,7 @@ class IEnKIABC(EnsembleEstimator):
         schedule: str | Sequence[float] = "geometric",
         ess_fraction: float = 0.5,
         skip_significance: float | None = 0.01,
+        robust: bool | float = False,
     ) -> None:
         num_simulations = count(num_simulations, "num_simulations", minimum=2)
         super().__init__(simulator, num_simulations=num_simulations, summary=summary)
@@ -100,6 +104,11 @@ class IEnKIABC(EnsembleEstimator):
         self.schedule = schedule if isinstance(schedule, str) else schedule_values(schedule)
         self.ess_fraction = ess_fraction
         self.skip_significance = skip_significance
+        self.robust = as_robust(robust)
+        if self.robust and method != "direct":
+            raise ValueError(
+                f'robust needs method="direct", not {method!r}. Leave one of them out.'
+            )
         self._settings()
 
     @torch.no_grad()
@@ -141,6 +150,8 @@ class IEnKIABC(EnsembleEstimator):
         widths = bandwidth(self.epsilon, self.scale, event, device).flatten()
 
         def score(part: Ensembles, columns: Tensor | slice) -> Score:
+            if self.robust:
+                return Score(self._inflate(part, columns, event)[0])
             _, num_members, num_summaries = part.members.shape
             settings.require_members(num_members, num_summaries, "num_simulations")
             problems = Problems(part.members, part.observed, widths[columns], part.valid)
@@ -148,6 +159,12 @@ class IEnKIABC(EnsembleEstimator):
             return Score(log_evidence + log_normaliser(problems.noise_sd), num_targets)
 
         return marginalise(score, ensembles)
+
+    def _inflate(
+        self, part: Ensembles, columns: Tensor | slice, event: torch.Size
+    ) -> tuple[Tensor, Tensor]:
+        widths = bandwidth(self.epsilon, self.scale, event, part.observed.device).flatten()
+        return robust_log_density(part, self.robust, widths[columns])
 
     def _settings(self) -> Settings:
         """Read from the attributes on each use, so that assigning to one takes effect."""
@@ -163,6 +180,8 @@ class IEnKIABC(EnsembleEstimator):
 
     def working_floats(self, num_members: int, data_size: int) -> int:
         settings = self._settings()
+        if self.robust:
+            return 5 * num_members * data_size + robust_floats(data_size)
         if settings.has_closed_form:
             return 5 * num_members * data_size
         tested = min(num_members, MAX_TESTED) if settings.skip_significance else 0
@@ -176,6 +195,7 @@ class IEnKIABC(EnsembleEstimator):
             "scale": self.scale.tolist(),
             **vars(settings),
             "schedule": self.schedule,
+            **({"robust": self.robust} if self.robust else {}),
         }
 
 

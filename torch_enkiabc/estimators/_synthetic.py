@@ -16,7 +16,8 @@ from ..kalman._moments import moments
 from ..simulation._summaries import Ensembles, apply_summary
 from ._base import as_theta
 from ._copula import normal_scores, rank_scores
-from ._ensemble import EnsembleEstimator, Score, marginalise
+from ._ensemble import Score, marginalise
+from ._robust import InflatingEstimator, as_robust, robust_floats, robust_log_density
 from ._singular import Faults, describe, find_faults
 
 _MAX_EXAMINED = 8
@@ -31,7 +32,7 @@ _CONSEQUENCES = {
 }
 
 
-class SyntheticLikelihood(EnsembleEstimator):
+class SyntheticLikelihood(InflatingEstimator):
     """The density of the observed summaries under a distribution fitted to M simulated ones.
 
     There is no tolerance, and the summaries' units do not matter: rescaling one changes only the
@@ -48,6 +49,9 @@ class SyntheticLikelihood(EnsembleEstimator):
             and allows M ≤ d, but ignores that share of the correlations.
         whitening: A `(d, d)` matrix W, such as `whitening_matrix` gives. Shrinkage then acts on
             the covariance of W s, where there is little correlation to lose.
+        robust: Lets a few summaries that the model cannot match stop pulling the posterior
+            (Frazier and Drovandi, 2021). Ĉ becomes Ĉ + diag((sd_j γ_j)²), and the γ_j, which are
+            exponential with this mean, are integrated out. True is 0.3.
         num_simulations: M, for each θ and trial.
 
     Example:
@@ -68,6 +72,7 @@ class SyntheticLikelihood(EnsembleEstimator):
         method: str = "gaussian",
         shrinkage: float | None = None,
         whitening: Any = None,
+        robust: bool | float = False,
         num_simulations: int = 100,
     ) -> None:
         num_simulations = count(num_simulations, "num_simulations", minimum=2)
@@ -79,6 +84,9 @@ class SyntheticLikelihood(EnsembleEstimator):
         if self.shrinkage and method == "unbiased":
             raise ValueError('shrinkage would bias method="unbiased". Use method="gaussian".')
         self.register_buffer("whitening", None if whitening is None else _as_whitening(whitening))
+        self.robust = as_robust(robust)
+        if self.robust and (method != "gaussian" or whitening is not None):
+            raise ValueError('robust needs method="gaussian" and no whitening. Leave those out.')
         self._has_seen_regular = False
         self._warned: set[bool] = set()
 
@@ -140,7 +148,9 @@ class SyntheticLikelihood(EnsembleEstimator):
                 f"{members.shape[2]} summaries, not {members.shape[1]}. Raise num_simulations, "
                 "use fewer summaries, or use shrinkage."
             )
-        if self.method == "unbiased":
+        if self.robust:
+            log_density = self._inflate(ensembles, columns, torch.Size(event))[0]
+        elif self.method == "unbiased":
             log_density = unbiased_log_density(members, observed, valid)
         elif self.method == "gaussian":
             log_density = self._log_gaussian(members, observed, valid, columns)
@@ -151,6 +161,11 @@ class SyntheticLikelihood(EnsembleEstimator):
         if not (self._has_seen_regular and (True in self._warned or log_density.isfinite().all())):
             self._report_singular(ensembles, log_density, columns, event)
         return Score(log_density)
+
+    def _inflate(
+        self, part: Ensembles, columns: Tensor | slice, event: torch.Size
+    ) -> tuple[Tensor, Tensor]:
+        return robust_log_density(part, self.robust, shrinkage=self.shrinkage)
 
     def _members_needed(self, size: int) -> int:
         return 2 if self.shrinkage else size + (4 if self.method == "unbiased" else 1)
@@ -177,7 +192,9 @@ class SyntheticLikelihood(EnsembleEstimator):
         return rank_scores(values) if self.method == "semiparametric" else values
 
     def _faults(self, values: Tensor) -> Faults:
-        return find_faults(self._on_gaussian_scale(values), constant_only=self.shrinkage > 0)
+        return find_faults(
+            self._on_gaussian_scale(values), constant_only=self.shrinkage + self.robust > 0
+        )
 
     def _report_singular(
         self,
@@ -220,11 +237,14 @@ class SyntheticLikelihood(EnsembleEstimator):
             )
 
     def working_floats(self, num_members: int, data_size: int) -> int:
-        return (16 if self.method == "semiparametric" else 8) * num_members * data_size
+        own = (16 if self.method == "semiparametric" else 8) * num_members * data_size
+        return own + (robust_floats(data_size) if self.robust else 0)
 
     def describe_options(self) -> dict[str, Any]:
         whitening = None if self.whitening is None else self.whitening.tolist()
         own = {"method": self.method, "shrinkage": self.shrinkage, "whitening": whitening}
+        if self.robust:
+            own["robust"] = self.robust
         return own | super().describe_options()
 
     def extra_repr(self) -> str:

@@ -22,13 +22,17 @@ def as_scale(scale: Any) -> Tensor:
 
 def bandwidth(epsilon: float, scale: Tensor, event: Sequence[int], device: torch.device) -> Tensor:
     """The kernel's standard deviation for every summary, with shape `event`."""
-    widths = epsilon * scale.to(device, torch.float64)
-    if widths.numel() == torch.Size(event).numel() and widths.squeeze().ndim <= 1:
-        return widths.reshape(tuple(event))
+    return for_each_summary(epsilon * scale.to(device, torch.float64), event, "scale")
+
+
+def for_each_summary(values: Tensor, event: Sequence[int], name: str) -> Tensor:
+    """An option's values, with shape `event`."""
+    if values.numel() == torch.Size(event).numel() and values.squeeze().ndim <= 1:
+        return values.reshape(tuple(event))
     try:
-        return widths.expand(1, *event)[0]
+        return values.expand(1, *event)[0]
     except RuntimeError:
         raise ValueError(
-            f"scale has shape {tuple(scale.shape)}, but the summaries have shape {tuple(event)}. "
+            f"{name} has shape {tuple(values.shape)}, but the summaries have shape {tuple(event)}. "
             "Give one value for each summary, or a shape that broadcasts to theirs."
         ) from None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime._checks import choice
-from ..checking._pilot import summary_names
+from ..simulation._summaries import summary_names
 from ._inputs import as_array, as_labels
 
 _MOST_SEPARATE = 9

@@ -16,6 +16,7 @@ from ..simulation._prior import as_names, as_prior
 from ._advice import ConvergenceWarning
 from ._checkpoint import Checkpoint
 from ._driver import drive
+from ._findings import add_findings
 from ._plan import Setup
 from ._run import PosteriorRun
 from ._sampler import Sampler
@@ -178,7 +179,7 @@ def sample_posteriors(
             vars(error).update(run=runs[0] if runs else None, runs=runs)
             raise
         budget = drive(sampler, ledger, progress, file.save if file else None, interval)
-    runs = sampler.runs()
+        runs = add_findings(sampler.runs(), target, sampler.first.seed)
     if budget is not None:
         _report_budget(runs, budget, is_saved=file is not None)
     return runs

@@ -1,7 +1,8 @@
 """Summarise simulations and data alike, and tell failures from missing values."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -80,6 +81,22 @@ def summarise(
         return Ensembles(members, observed, None)
     defined = members.isfinite() & valid.reshape(n, num_members, *[1] * (observed.ndim - 1))
     return Ensembles(members.where(defined, 0.0), observed, None if valid.all() else valid, defined)
+
+
+def summary_names(event: Sequence[int], names: Sequence[str] | None = None) -> list[str]:
+    """A label for each of the flattened summaries."""
+    places = list(product(*map(range, event)))
+    if names is None:
+        return [f"summary{list(place)}" for place in places]
+    given = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(given) == len(places):
+        return given
+    if len(given) == event[-1]:
+        return [f"{given[place[-1]]}{list(place[:-1])}" for place in places]
+    raise ValueError(
+        f"names holds {len(given)} labels, but the summaries have shape {tuple(event)}. Give one "
+        "for each summary, or one for each column."
+    )
 
 
 def _find_valid(members: Tensor, observed: Tensor) -> Tensor | None:

@@ -108,7 +108,9 @@ def _gather(
     """Run tasks, each given with its number of rows, and charge for those that were started."""
     charge(sum(rows for _, rows in tasks))
     spare = affordable() / len(tasks)  # for the search after an exception
-    futures = {executor.submit(_metered, *task, spare): at for at, task in enumerate(tasks)}
+    futures = {
+        executor.submit(_metered, work, rows, spare): at for at, (work, rows) in enumerate(tasks)
+    }
     try:
         for future in as_completed(futures):
             yield futures[future], future.result()

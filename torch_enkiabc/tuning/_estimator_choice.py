@@ -1,7 +1,6 @@
 """Choose an estimator and the size of its ensemble, by measuring both at one θ."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from ..simulation._observation import Observation
 
 MOST_MEMBERS = 5000
 HIGHEST_SD = 1.5
+DEAR_ESTIMATE = 50_000  # simulations
 _ACCEPTED_SD = 1.35  # a measured SD has an error of 11%
 _TARGET_SD = 1.15
 FIRST_REPEATS = 10
@@ -30,11 +30,12 @@ _MOST_GAUSSIAN_SUMMARIES = 300
 _MOST_AFFORDABLE_SUMMARIES = 100  # a Gaussian needs about d² / 3 members
 _FEWEST_LOCAL_MEMBERS = 100
 _GAUSSIAN = "one Gaussian"
+_ROBUST = "robust"
 
 
 class Candidate(NamedTuple):
-    build: Callable[..., EnsembleEstimator]  # takes num_simulations
-    fewest_members: int
+    build: partial[Any]  # takes num_simulations
+    fewest_members: float
     call: str  # as a user would write it, less the settings that all share
 
 
@@ -42,6 +43,10 @@ class Choice(NamedTuple):
     candidate: Candidate
     comparison: Comparison | None
     reason: str
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.candidate.build.func is IEnKIABC
 
 
 def is_series(members: Tensor) -> bool:
@@ -60,7 +65,7 @@ def _gaussian_members(size: int) -> int:
 
 
 def list_candidates(
-    pilot: Pilot, members: Tensor, success_rate: float, epsilon: float, scale: Tensor
+    pilot: Pilot, members: Tensor, success_rate: float, epsilon: float, scale: Tensor, robust: float
 ) -> dict[str, Candidate]:
     """The estimators that suit summaries like `members`, `(n, *event)`."""
     shared: dict[str, Any] = {"epsilon": epsilon, "scale": scale, "summary": pilot.summary}
@@ -69,6 +74,10 @@ def list_candidates(
     def allow_for_failures(num_members: int) -> int:
         return min(MOST_MEMBERS, _round_up(num_members / success_rate))
 
+    if robust:
+        build = partial(IEnKIABC, pilot.simulator, shifter="square_root", robust=robust, **shared)
+        call = f"IEnKIABC(shifter='square_root', {robust=})"
+        return {_ROBUST: Candidate(build, allow_for_failures(_gaussian_members(size)), call)}
     candidates = {}
     if size <= _MOST_GAUSSIAN_SUMMARIES or not is_series(members):
         candidates[_GAUSSIAN] = Candidate(
@@ -98,6 +107,8 @@ def choose_estimator(
     pilot: Pilot, candidates: dict[str, Candidate], theta: Tensor, success_rate: float
 ) -> Choice:
     """The Gaussian assumes nothing about order in time, so it stays unless clearly beaten."""
+    if _ROBUST in candidates:
+        return Choice(candidates[_ROBUST], None, "a Gaussian's variances can inflate")
     if len(candidates) == 1:
         return Choice(candidates[_GAUSSIAN], None, "the summaries are not a series")
     num_held_out = math.ceil(100 / success_rate)
@@ -167,8 +178,10 @@ def choose_size(
                 break
             estimate = estimator.estimate(theta.expand(repeats, -1), data)
             values.append(estimate.log_likelihood)
+            pilot.report()
             sd = float(torch.cat(values).std().nan_to_num(math.inf, math.inf))
-            if sd > 2 * _TARGET_SD:  # plainly too noisy: save the other simulations
+            is_dear = estimator.num_simulations * len(pilot.trials) > DEAR_ESTIMATE
+            if sd > 2 * _TARGET_SD or is_dear:  # save the other simulations
                 break
         return estimator, sd
 

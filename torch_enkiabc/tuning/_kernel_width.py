@@ -28,6 +28,7 @@ class KernelWidth(NamedTuple):
     scale: Tensor  # (d,)
     widened: Tensor  # (d,), the discrete summaries whose grid set the width
     noiseless: Tensor  # (d,), the continuous summaries that θ alone determines
+    narrowing: Tensor  # (d,), the share of the scale that was kept to suit the rest of the prior
 
 
 def find_resolution(members: Tensor) -> Resolution:
@@ -44,7 +45,7 @@ def find_resolution(members: Tensor) -> Resolution:
     on_grid &= (gaps == 0).sum(0) > len(members) // 2
     step = smallest.where(on_grid, is_whole.double())
     size = members[0].abs()
-    spread = _spread(members).where(varies, size.where(size > 0, 1.0))
+    spread = robust_spread(members).where(varies, size.where(size > 0, 1.0))
     fallback = (_COUNT_WIDTH * step).where(step > 0, SHARE_OF_PRIOR_SPREAD * spread)
     return Resolution(step, fallback, varies)
 
@@ -53,7 +54,7 @@ def choose_width(members: Tensor, resolution: Resolution) -> KernelWidth:
     """From successful simulations `(n, d)` at one θ. The kernel's SD is ε × scale."""
     members = _fill_gaps(members)
     noisy = (members != members[0]).any(0)
-    spread = _spread(members).where(noisy, 0.0)
+    spread = robust_spread(members).where(noisy, 0.0)
     blocks = members[:, noisy].split(max(1, len(members) // 4), 1) if noisy.any() else ()
     narrowest = min(map(_least_sd, blocks), default=1.0)
     narrow = SHARE_OF_NOISE * narrowest * spread
@@ -65,7 +66,8 @@ def choose_width(members: Tensor, resolution: Resolution) -> KernelWidth:
     # Only the product matters. This split keeps the scale near the spread.
     epsilon = float(f"{(widths / spread)[noisy].median():.1e}") if noisy.any() else 1.0
     noiseless = ~noisy & resolution.varies & (resolution.step == 0)
-    return KernelWidth(epsilon, widths / epsilon, noisy & (on_grid > narrow), noiseless)
+    widened = noisy & (on_grid > narrow)
+    return KernelWidth(epsilon, widths / epsilon, widened, noiseless, torch.ones_like(widths))
 
 
 def _least_sd(members: Tensor) -> float:
@@ -75,7 +77,7 @@ def _least_sd(members: Tensor) -> float:
     return float(roots[roots > _RANK_THRESHOLD].min())
 
 
-def _spread(members: Tensor) -> Tensor:
+def robust_spread(members: Tensor) -> Tensor:
     """The SD, or its estimate from the quartiles if a few wild members make that smaller."""
     ordered = members.sort(0).values
     robust = (ordered[len(members) * 3 // 4] - ordered[len(members) // 4]) / _NORMAL_IQR

@@ -5,6 +5,9 @@ Distances favour too little noise, so a second search climbs a proper score of s
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,17 +24,43 @@ _FINALISTS = 4
 _REMATCHES = 5
 
 
+class Scorer(NamedTuple):
+    """A log-likelihood for each of several θ, from so many consecutive simulations of each."""
+
+    score: Callable[[Match, int], Tensor]
+    num_members: int
+
+
+class Found(NamedTuple):
+    theta: Tensor  # (parameters,)
+    points: Tensor  # unconstrained: that θ, the other good ones, and some from further afield
+
+
 def locate(
-    pilot: Pilot, prior: Prior, theta: Tensor, simulations: Tensor, resolution: Resolution
-) -> Tensor:
-    """A θ `(parameters,)` near the posterior's mode, starting from prior simulations."""
+    pilot: Pilot,
+    prior: Prior,
+    theta: Tensor,
+    simulations: Tensor,
+    resolution: Resolution,
+    robust: bool,
+) -> Found:
+    """A θ near the posterior's mode, starting from prior simulations."""
     start = prior.unconstrain(theta)
     inside = prior.locate(start)[1].isfinite()  # rounding can put a draw on the prior's edge
     start = start[inside]
     near = _approach(pilot, prior, start, simulations[inside])
     # Some draws from the prior too, in case the distance misled the rough search.
     points = torch.cat([near, start[: len(near) // 2]])
-    return prior.constrain(_climb(pilot, prior, points, resolution))
+    score = partial(_score_each if robust else _score, resolution=resolution)
+    best = _climb(
+        pilot, prior, points, Scorer(score, 4 * min(_BLOCK, max(5, len(resolution.step))))
+    )
+    return Found(prior.constrain(best[0]), torch.cat([best, near[:20]]))
+
+
+def relocate(pilot: Pilot, prior: Prior, found: Found, scorer: Scorer) -> Tensor:
+    """Go on from an earlier search, with another score."""
+    return prior.constrain(_climb(pilot, prior, found.points, scorer)[0])
 
 
 def _approach(pilot: Pilot, prior: Prior, points: Tensor, simulations: Tensor) -> Tensor:
@@ -72,9 +101,9 @@ def _breed(parents: Tensor, size: int, step: float, centred: int = 0) -> Tensor:
     return origins + step * parents.new_empty(size, 1).uniform_(-1.5, 1.2).exp() * steps
 
 
-def _climb(pilot: Pilot, prior: Prior, points: Tensor, resolution: Resolution) -> Tensor:
-    """An elitist evolution strategy on the log prior plus the ensembles' score."""
-    num_members = 4 * min(_BLOCK, max(5, len(resolution.step)))
+def _climb(pilot: Pilot, prior: Prior, points: Tensor, scorer: Scorer) -> Tensor:
+    """An elitist evolution strategy on the log prior plus the score. The winner comes first."""
+    num_members = scorer.num_members
     num_parents = max(12, 3 * prior.size)
 
     def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,7 +112,7 @@ def _climb(pilot: Pilot, prior: Prior, points: Tensor, resolution: Resolution) -
         if not (possible := scores.isfinite()).any():
             return scores, points[:0]
         matches = pilot.matches(pilot.simulate(theta[possible].repeat_interleave(num_members, 0)))
-        scores[possible] += sum(_score(match, num_members, resolution) for match in matches)
+        scores[possible] += sum(scorer.score(match, num_members) for match in matches)
         fullest = max(matches, key=lambda match: match.observed.numel())
         better = scores[possible].argsort(descending=True)[: 2 * num_parents]
         members = fullest.members.unflatten(0, (-1, num_members))[better]
@@ -93,7 +122,7 @@ def _climb(pilot: Pilot, prior: Prior, points: Tensor, resolution: Resolution) -
         return pilot.spare / num_members - _REMATCHES * (_FINALISTS + 1)
 
     if affordable_points() < 2 * num_parents:
-        return points[0]  # the nearest of the rough search
+        return points[:num_parents]  # the best of the search before
     points = points[: int(min(len(points), max(num_parents, affordable_points() / 3)))]
     scores, moved = evaluate(points)
     history = []
@@ -114,7 +143,7 @@ def _climb(pilot: Pilot, prior: Prior, points: Tensor, resolution: Resolution) -
     best = scores.argsort(descending=True)[:num_parents]
     finalists = torch.cat([points[best[:_FINALISTS]], points[best].mean(0, keepdim=True)])
     rematch = evaluate(finalists.repeat(_REMATCHES, 1))[0].reshape(_REMATCHES, -1).median(0).values
-    return finalists[rematch.argmax()]
+    return torch.cat([finalists[rematch.argmax()][None], points[best]])
 
 
 def _kalman_step(points: Tensor, members: Tensor, observed: Tensor) -> Tensor:
@@ -136,6 +165,19 @@ def _kalman_step(points: Tensor, members: Tensor, observed: Tensor) -> Tensor:
     slopes = torch.linalg.solve_ex(gram, standard.T @ (outputs - outputs.mean(0))).result
     moved = points + (observed.mean(0) - members[:, 0]) * weights @ slopes
     return moved[moved.isfinite().all(1)]
+
+
+def _score_each(match: Match, num_members: int, resolution: Resolution) -> Tensor:
+    """Student's density for each value on its own, so that no outlier drags the others."""
+    members = match.members.unflatten(0, (-1, num_members))
+    mean = members.nanmean(1, keepdim=True)
+    variance = (members - mean).square().nanmean(1, keepdim=True)
+    needs_floor = (variance <= (1e-12 * mean).square()) | (resolution.step[match.columns] > 0)
+    variance = variance + needs_floor * resolution.fallback[match.columns].square()
+    fit = -2.5 * ((match.observed - mean).square() / (4 * variance)).log1p() - variance.log() / 2
+    log_success = members[..., 0].isfinite().double().mean(1).log()
+    score = fit.sum((1, 2)) + len(match.observed) * log_success
+    return score.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def _score(match: Match, num_members: int, resolution: Resolution) -> Tensor:

@@ -83,7 +83,8 @@ def narrow_for_prior(
     ensembles = map(successes, members.split(size))
     others = [choose_width(each, resolution) for each in ensembles if len(each) > _FEWEST_SUCCESSES]
     scales = torch.stack([each.scale * each.epsilon / width.epsilon for each in [width, *others]])
-    return width._replace(scale=scales.quantile(0.1, 0).minimum(width.scale))
+    scale = scales.quantile(0.1, 0).minimum(width.scale)
+    return width._replace(scale=scale, narrowing=scale / width.scale)
 
 
 def _extend(

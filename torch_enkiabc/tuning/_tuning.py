@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,28 +10,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime._checks import shortlist
 from .._runtime._random import seeded_everywhere
 from ..checking._observation_check import ObservationCheck, TooManyFailures, run_check
 from ..checking._pilot import Pilot, as_draws, draw_from, successes
 from ..estimators._base import LikelihoodEstimator, UnseededTuning
 from ..estimators._comparison import Comparison
-from ..estimators._ienki import IEnKIABC
 from ..estimators._rebuild import rebuild_estimator
+from ..estimators._robust import as_robust
 from ..simulation._ledger import BudgetExhausted, Ledger
 from ..simulation._prior import Prior, as_prior
+from ..simulation._summaries import summary_names
+from ._alternatives import Shape, find_alternative
 from ._estimator_choice import choose_estimator, choose_size, is_series, list_candidates
 from ._explanation import (
+    describe_length,
     describe_settings,
     find_problems,
-    find_skewed,
     moves_in_small_steps,
     tabulate,
 )
 from ._kernel_width import choose_width, find_resolution
-from ._search import locate
+from ._progress import Progress
+from ._search import locate, relocate
+from ._shape import find_departure
 from ._survey import narrow_for_prior, rank_by_oddness, survey_point, survey_prior
 
 _FALSE_ALARM_RATE = 0.01
+_LONG_OUTPUT = 1000  # summaries
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +48,7 @@ class Tuning:
         estimator: Ready for `sample_posterior`.
         theta: `(parameters,)`, where everything was measured; a good `initial_theta`.
         scale: Each summary's unit, in the summaries' shape.
-        epsilon: The tolerance. The kernel's SD is `epsilon * scale`.
+        epsilon: The tolerance. The kernel's SD is `epsilon * scale`; zero if there is no kernel.
         ensemble_size: Simulations in one estimate, for each trial.
         log_likelihood_sd: The estimator's SD at `theta`, good to about 11%.
         num_simulations: Pilot simulations run, in all.
@@ -77,14 +83,17 @@ def tune(
     simulations: tuple[Any, Any] | None = None,
     seed: int | None = None,
     max_simulations: int | None = None,
+    robust: bool | float = False,
+    progress: bool = True,
 ) -> Tuning:
     """Choose the scale, the tolerance, the estimator and its ensemble size.
 
     It searches the prior for a θ whose simulations resemble the data, and measures there. The
     scale is each summary's spread at that θ. The tolerance is so small that the kernel adds 1% to
     the variance in the narrowest direction. A series gets `LocalKalmanABC` if that predicts
-    held-out simulations clearly better than `IEnKIABC`. The ensemble has at least 10 (d + 4)
-    members for d summaries (100 if local), and grows until the log-likelihood's SD is under 1.5.
+    held-out simulations clearly better than `IEnKIABC`. Output that is discrete or not Gaussian
+    gets `ABC` or the semiparametric `SyntheticLikelihood` if one is affordable and fits, and a
+    warning otherwise. The ensemble grows until the log-likelihood's SD is under 1.5.
 
     An `ObservationWarning` says that the simulator does not produce such data.
 
@@ -102,6 +111,9 @@ def tune(
             that it was saved with.
         max_simulations: Never passed. Every stage shrinks to fit, and the explanation names any
             that was left out. A budget that is too small is refused after a few simulations.
+        robust: Choose a Gaussian whose variances can inflate, so that a few summaries which the
+            model cannot match stop pulling the posterior. See `SyntheticLikelihood`.
+        progress: Whether to show progress, once tuning has taken a few seconds.
 
     Example:
         >>> def simulator(theta):
@@ -111,18 +123,28 @@ def tune(
         >>> tuning.theta.round(decimals=1), tuning.scale.round(decimals=2).tolist()
         (tensor([ 3., -7.]), [0.01, 0.01])
     """
-    prior = as_prior(prior)
+    prior, inflation = as_prior(prior), as_robust(robust)
     pilot = Pilot(simulator, x_o, summary)
     start = None if theta is None else _as_theta(theta, prior)
-    with seeded_everywhere(seed, prior.device), Ledger(max_simulations=max_simulations) as ledger:
+    ledger, early = Ledger(max_simulations=max_simulations), []
+    with seeded_everywhere(seed, prior.device), ledger, closing(Progress(progress)) as bar:
+        pilot.report = lambda: bar.show(ledger.num_simulations)
+        bar.begin("searching the prior")
         draws, outputs = survey_prior(pilot, prior, simulations, start)
+        if is_long := (length := len(pilot.present)) > _LONG_OUTPUT:
+            early.append(describe_length(length))
+            warnings.warn(early[0], stacklevel=3)
+        bar.begin("searching the prior", is_long)
         resolution = find_resolution(successes(pilot.summaries(outputs)[0]).flatten(1))
+        move = None
         if start is not None:
             origin = "as given"
         elif x_o is None:
             start, origin = draws[rank_by_oddness(pilot, outputs)[0]], "typical of the prior"
         else:
-            start, origin = locate(pilot, prior, draws, outputs, resolution), "the best fit found"
+            found = locate(pilot, prior, draws, outputs, resolution, inflation > 0)
+            start, origin = found.theta, "the best fit found"
+            move = partial(relocate, pilot, prior, found)
 
         outputs, members = survey_point(pilot, start)
         success_rate = len(members) / len(outputs)
@@ -131,12 +153,29 @@ def tune(
             pilot.observe(outputs[rank_by_oddness(pilot, outputs)[len(members) * 3 // 4]])
         if x_o is None and theta is None:
             width = narrow_for_prior(pilot, prior, width, resolution)
-        scale = width.scale.reshape(members.shape[1:])
-        candidates = list_candidates(pilot, members, success_rate, width.epsilon, scale)
+        scale, epsilon = width.scale.reshape(members.shape[1:]), width.epsilon
+        candidates = list_candidates(pilot, members, success_rate, epsilon, scale, inflation)
         pilot.reserve = 0 if max_simulations is None else ledger.remaining / 6  # for the checks
+        bar.begin("comparing estimators")
         choice = choose_estimator(pilot, candidates, start, success_rate)
-        estimator, sd = choose_size(pilot, choice.candidate, start)
+
+        bar.begin("sizing the ensemble")
+        departure = other = None
+        if choice.is_gaussian:
+            seen = members.flatten(1).where(pilot.present & ~width.noiseless, 0.0)
+            departure = find_departure(seen, resolution.step)
+            if not inflation:
+                shape = Shape(seen, scale.shape, departure, width, resolution)
+                other = find_alternative(pilot, shape, start, move, choice.candidate)
+        if other is None:
+            estimator, sd = choose_size(pilot, choice.candidate, start)
+        else:
+            choice = other.choice._replace(comparison=choice.comparison)
+            estimator, sd, start, departure = other.estimator, other.sd, other.theta, None
+            epsilon = getattr(estimator, "epsilon", 0.0)
+            scale = getattr(estimator, "scale", scale)
         pilot.reserve = 0
+        bar.begin("checking the data")
         with suppress(BudgetExhausted):
             estimator.check_randomness(start)
         # No θ that was merely searched for matches a summary without noise.
@@ -148,18 +187,24 @@ def tune(
         options = estimator.describe_options()
         estimator.unseeded_tuning = UnseededTuning(options, start.tolist(), rebuild)
     is_coarse = is_series(members) and moves_in_small_steps(pilot.observed, resolution.step)
-    skewed = find_skewed(members.flatten(1)) & ~width.noiseless & isinstance(estimator, IEnKIABC)
     problems = find_problems(
-        width, scale.shape, estimator.num_simulations, sd, check, is_coarse, skewed
+        width,
+        summary_names(members.shape[1:]),
+        estimator.num_simulations,
+        len(pilot.trials),
+        sd,
+        None if inflation else check,
+        is_coarse and other is None,
+        departure,
     )
     for problem, category in problems.items():
         warnings.warn(problem, category, stacklevel=3)
     values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(prior.names, start.tolist(), strict=True))
     rows = [
         ("theta", f"{values} ({origin})"),
-        *describe_settings(width, choice, estimator.num_simulations, sd, success_rate),
+        *describe_settings(width, choice, estimator, sd, success_rate),
         ("cost", f"{ledger.num_simulations:,} pilot simulations"),
-        *(("warning", problem) for problem in problems),
+        *(("warning", problem) for problem in [*early, *problems]),
     ]
     if x_o is None:
         rows.append(("data", "none given; tune again when they are known"))
@@ -167,16 +212,18 @@ def tune(
         rows.append(("data", "not checked, as too many simulations fail or the budget is small"))
     elif not check.outside:
         rows.append(("data", f"within the simulator's reach (p = {check.p_value:.2g})"))
+    elif inflation:
+        rows.append(("data", f"robust= will discount {shortlist(check.outside)}"))
     return Tuning(
         estimator=estimator,
         theta=start,
         scale=scale,
-        epsilon=width.epsilon,
+        epsilon=epsilon,
         ensemble_size=estimator.num_simulations,
         log_likelihood_sd=sd,
         num_simulations=ledger.num_simulations,
         comparison=choice.comparison,
-        problems=tuple(problems),
+        problems=(*early, *problems),
         explanation=tabulate(rows),
     )
 
