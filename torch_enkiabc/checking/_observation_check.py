@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,9 @@ from .._runtime._checks import fraction, shortlist
 from .._runtime._random import seeded_everywhere
 from ..simulation._ledger import Ledger
 from ..simulation._prior import as_prior
+from ..simulation._problem import open_problem
 from ..simulation._summaries import summary_names
-from ._pilot import Match, Pilot, as_draws, draw_from, successes
+from ._pilot import Match, Pilot, draw_from, pilot_at, successes
 
 _FEWEST_SIMULATIONS = 1000
 _MAX_ROUNDS = 10
@@ -90,16 +91,19 @@ def check_observation(
     if x_o is None:
         raise TypeError("x_o must be the data, not None.")
     level = fraction(false_alarm_rate, "false_alarm_rate")
-    pilot = Pilot(simulator, x_o, summary)
     sample: Callable[[int], Tensor]
-    if prior is not None:
-        sample, source = as_prior(prior).sample, "from the prior"
-    else:
-        draws = as_draws(theta)
-        sample = partial(draw_from, draws)
-        source = "at theta" if len(draws) == 1 else "at the given draws"
-    with seeded_everywhere(seed):
-        check = run_check(pilot, sample, source, level, names)
+    with Ledger() as ledger:
+        if prior is not None:
+            prior = as_prior(prior)
+            pilot = Pilot(open_problem(simulator, prior, x_o, summary))
+            sample, source = prior.sample, "from the prior"
+        else:
+            pilot, draws = pilot_at(simulator, x_o, summary, theta, "theta")
+            sample = partial(draw_from, draws)
+            source = "at theta" if len(draws) == 1 else "at the given draws"
+        with seeded_everywhere(seed):
+            check = run_check(pilot, sample, source, level, names)
+    check = replace(check, num_simulations=ledger.num_simulations)
     if check.outside:
         warnings.warn(check.explanation, ObservationWarning, stacklevel=3)
     return check
@@ -119,7 +123,8 @@ def run_check(
     """The check itself, without a warning. `source` says in words where `sample` draws θ."""
     with Ledger() as ledger:
         simulations = _simulate_enough(pilot, sample, source, level)
-    labels = summary_names(pilot.summaries(simulations[:1])[1].shape, names)
+    event = pilot.summaries(simulations[:1])[1].shape
+    labels = pilot.labels(event) if names is None else summary_names(event, names)
     matches = pilot.matches(simulations)
     num_trials = sum(len(match.observed) for match in matches)
     results = [_test(match, labels, level / num_trials) for match in matches]

@@ -1,8 +1,8 @@
 """Pilot simulations, summarised beside the data exactly as an estimator would see them."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,9 +10,12 @@ from torch import Tensor
 
 from .._runtime._checks import as_tensor
 from ..simulation._ledger import affordable
-from ..simulation._observation import as_observation, split_trials
-from ..simulation._simulator import as_simulator
-from ..simulation._summaries import apply_summary, as_summary, summarise, summarise_data
+from ..simulation._observation import split_trials
+from ..simulation._parameters import arrange_theta
+from ..simulation._problem import Problem, connect
+from ..simulation._simulator import Simulator, as_simulator
+from ..simulation._summaries import apply_summary, summarise, summarise_data
+from ..simulation._tables import names_of
 
 
 class Match(NamedTuple):
@@ -26,17 +29,22 @@ class Match(NamedTuple):
 class Pilot:
     """Runs a simulator beside the data, whose shape is read at the first run."""
 
-    def __init__(
-        self, simulator: Callable[..., Any], x_o: Any, summary: Callable[[Tensor], Any] | None
-    ) -> None:
-        summary = as_summary(summary)
-        self.simulator = as_simulator(simulator)
-        self.summary = summary
-        self.x_o = None if x_o is None else as_observation(x_o)
+    def __init__(self, problem: Problem) -> None:
+        self.simulator: Simulator = problem.simulator
+        self.summary, self.x_o, self._problem = problem.summary, problem.x_o, problem
         self.batch = 1000  # the size of a pilot run
         self.reserve = 0.0  # the part of a budget that later stages need
         self.report: Callable[[], None] = lambda: None  # shows progress
         self._summarised: dict[int, tuple[Tensor, Tensor]] = {}
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The names in the output, if it is not summarised."""
+        fields = self.simulator.fields
+        return None if self.summary else fields.labels if fields else self._problem.columns
+
+    def labels(self, event: Sequence[int]) -> list[str]:
+        return self._problem._replace(columns=self.columns).labels(event)
 
     @property
     def spare(self) -> float:
@@ -131,6 +139,17 @@ class Pilot:
 def successes(members: Tensor) -> Tensor:
     """The simulations that did not fail. A failed one is NaN throughout."""
     return members[~members.isnan().flatten(1).all(1)]
+
+
+def pilot_at(simulator: Any, x_o: Any, summary: Any, theta: Any, name: str) -> tuple[Pilot, Tensor]:
+    """A pilot and the draws, where no prior is at hand, so that θ brings its own names."""
+    simulator = as_simulator(simulator)
+    own = names_of(theta) or (theta.names if hasattr(theta, "samples") else None)
+    names = simulator.names or own
+    if hasattr(theta, "samples") and own and names and sorted(own) == sorted(names):
+        theta = {key: theta.samples[..., at] for at, key in enumerate(own)}
+    draws = as_draws(arrange_theta(theta, names, name), name)
+    return Pilot(connect(simulator, summary, x_o, partial(draw_from, draws), names)), draws
 
 
 def as_draws(theta: Any, name: str = "theta") -> Tensor:

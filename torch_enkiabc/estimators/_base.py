@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -104,6 +104,8 @@ class LikelihoodEstimator(nn.Module, ABC):
 
         With `paired=True` each θ has its own data: `x_o` starts with θ's batch dimensions.
         """
+        if not isinstance(x_o, Observation):
+            theta, x_o = self._read_problem(theta, x_o, paired)
         theta = as_theta(theta, self.device)
         batch, rows = theta.shape[:-1], theta.reshape(-1, theta.shape[-1])
         observation = pair_with(x_o, theta, paired)
@@ -119,6 +121,26 @@ class LikelihoodEstimator(nn.Module, ABC):
         if ledger.num_simulations == 0 and is_counting():  # it simulates in a way of its own
             record(int(counts[0].sum()))
         return Estimate(zero_for_undefined(log_likelihood), *counts)
+
+    def _read_problem(self, theta: Any, x_o: Any, paired: bool = False) -> tuple[Any, Any]:
+        """θ and the data of a direct call, with any names matched to the model's."""
+        return theta, x_o
+
+    def prepare(
+        self,
+        x_o: Any,
+        sample: Callable[[int], Tensor],
+        names: Sequence[str] | None,
+        *,
+        batched: bool = False,
+        seconds: float = math.inf,
+    ) -> tuple["LikelihoodEstimator", Any]:
+        """The estimator and the data for a run, once names are matched and the model is tried.
+
+        `sample(n)` draws θ to try it at, for at most `seconds`, and `names` are the parameters'.
+        With `batched`, `x_o` holds several data sets. It is None if they have been read already.
+        """
+        return self, x_o
 
     def log_likelihood_from_ensemble(
         self, ensemble: Any, x_o: Any, *, seed: int | None = None

@@ -14,6 +14,7 @@ from .._runtime._memory import join_chunks, require_memory
 from .._runtime._random import derive_seed, resolve_seed, seeded
 from ..simulation._ledger import Ledger
 from ..simulation._observation import as_observation, split_trials
+from ..simulation._output import Adapted
 from ..simulation._summaries import Ensembles, apply_summary, summarise
 from ._base import as_theta, chunk_size, zero_for_undefined
 from ._ensemble import EnsembleEstimator
@@ -120,7 +121,12 @@ def compare_estimators(
     """
     named = _by_name(candidates)
     first = next(iter(named.values()))
+    theta, x_o = first._read_problem(theta, x_o)  # noqa: SLF001
     theta = as_theta(theta, first.device)
+    if isinstance(first.summary, Adapted):
+        for other in named.values():
+            if other.summary is first.summary.summary:
+                other.adopt(first.simulator, first.summary)
     if theta.numel() != theta.shape[-1]:
         raise ValueError(f"theta must be one vector (parameters,), not {tuple(theta.shape)}.")
     num_held_out = count(num_held_out, "num_held_out", _MIN_HELD_OUT)

@@ -1,8 +1,9 @@
 """What black-box estimators share: simulation, summaries, failures and missing values."""
 
+import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,12 +12,15 @@ from torch import Tensor, nn
 from .._runtime._checks import as_tensor
 from .._runtime._memory import join_chunks
 from .._runtime._random import seeded
-from ..simulation._call import is_bare_failure
 from ..simulation._observation import Observation, as_observation
+from ..simulation._output import is_bare_failure
+from ..simulation._parameters import arrange_theta
+from ..simulation._problem import connect, fit_summary, read_data
 from ..simulation._repetition import warn_if_identical, warn_if_repeated
-from ..simulation._simulator import as_simulator
-from ..simulation._summaries import Ensembles, apply_summary, as_summary, summarise
-from ._base import Estimate, LikelihoodEstimator, chunk_size, zero_for_undefined
+from ..simulation._simulator import Simulator, as_simulator
+from ..simulation._summaries import Ensembles, Summary, apply_summary, as_summary, summarise
+from ..simulation._tables import names_of
+from ._base import Estimate, LikelihoodEstimator, as_theta, chunk_size, zero_for_undefined
 
 
 class Score(NamedTuple):
@@ -51,6 +55,48 @@ class EnsembleEstimator(LikelihoodEstimator):
     @abstractmethod
     def score_ensembles(self, ensembles: Ensembles) -> Score:
         """The log-likelihood of each problem. The caller adds the term for failures."""
+
+    def prepare(
+        self,
+        x_o: Any,
+        sample: Callable[[int], Tensor],
+        names: Sequence[str] | None,
+        *,
+        batched: bool = False,
+        seconds: float = math.inf,
+    ) -> tuple[LikelihoodEstimator, Any]:
+        problem = connect(
+            self.simulator, self.summary, x_o, sample, names, seconds=seconds, batched=batched
+        )
+        # Another run may still need the names in the earlier order.
+        is_renamed = self.simulator.names not in (None, problem.simulator.names)
+        own = copy.copy(self) if is_renamed else self
+        own.adopt(problem.simulator, problem.summary)
+        return own, problem.x_o
+
+    def adopt(self, simulator: Simulator, summary: Summary) -> None:
+        """Work with the simulator and summary as they were fitted to a problem."""
+        # A summary that is a module stays registered, so that `.to(device)` still moves it.
+        vars(self)["simulator"] = simulator
+        if summary is not self.summary:
+            vars(self)["summary"] = summary
+
+    def _read_problem(self, theta: Any, x_o: Any, paired: bool = False) -> tuple[Any, Any]:
+        if (given := names_of(theta)) is not None:
+            if self.simulator.names is None:
+                self.adopt(self.simulator.named(given), self.summary)
+            theta = arrange_theta(theta, self.simulator.names)
+        first = x_o[0] if isinstance(x_o, list | tuple) and len(x_o) else x_o
+        if names_of(first) is None and not self.simulator.varying_length:
+            return theta, x_o
+        theta = as_theta(theta, self.device)
+        rows = theta.reshape(-1, theta.shape[-1])
+
+        def sample(size: int) -> Tensor:
+            return rows[:1].expand(size, -1)
+
+        self.adopt(*fit_summary(self.simulator, self.summary, sample))
+        return theta, read_data(self.simulator, x_o, sample, batched=paired)
 
     @torch.no_grad()
     def log_likelihood_from_ensemble(

@@ -124,6 +124,7 @@ class IEnKIABC(InflatingEstimator):
             >>> path.ensembles.shape, path.tolerances.tolist()
             (torch.Size([3, 100, 2]), [inf, 1.0, 0.1])
         """
+        theta, x_o = self._read_problem(theta, x_o)
         theta = as_theta(theta, self.device)
         if theta.numel() != theta.shape[-1]:
             raise ValueError(f"trajectory takes one theta, not shape {tuple(theta.shape)}.")

@@ -57,7 +57,9 @@ class InflatingEstimator(EnsembleEstimator):
             part = Ensembles(members[..., columns], observed[:, columns], whole.valid)
             found.append(torch.zeros_like(observed[0]))
             found[-1][columns] = self._inflate(part, columns, event)[1].mean(0)
-        return describe_discounted(torch.stack(found), self.robust, summary_names(event))
+        fields = None if self.summary else self.simulator.fields
+        labels = summary_names(event, fields.labels if fields else None)
+        return describe_discounted(torch.stack(found), self.robust, labels)
 
 
 def robust_floats(data_size: int) -> int:

@@ -13,6 +13,7 @@ from .._runtime._checks import as_tensor, choice, count, number
 from .._runtime._random import seeded
 from ..kalman._density import gaussian_log_density, unbiased_log_density
 from ..kalman._moments import moments
+from ..simulation._parameters import arrange_theta
 from ..simulation._summaries import Ensembles, apply_summary
 from ._base import as_theta
 from ._copula import normal_scores, rank_scores
@@ -107,7 +108,7 @@ class SyntheticLikelihood(InflatingEstimator):
             >>> few.log_likelihood([0.0], torch.zeros(50), seed=0).isfinite().item()
             True
         """
-        theta = as_theta(theta, self.device)
+        theta = as_theta(arrange_theta(theta, self.simulator.names), self.device)
         if theta.numel() != theta.shape[-1]:
             raise ValueError(f"whitening_matrix takes one theta, not shape {tuple(theta.shape)}.")
         rows = theta.reshape(1, -1).expand(count(num_simulations, "num_simulations"), -1)

@@ -62,7 +62,9 @@ def plot_ensemble(
         raise ValueError("Every simulation at theta failed. Choose another theta.")
     ensembles = ensembles[:, succeeded][:, :_MOST_MEMBERS]
 
-    layout = choose_layout(observed.shape, kind, times, names)
+    fields = None if unhurried.summary else unhurried.simulator.fields
+    columns = fields.labels if fields else None
+    layout = choose_layout(observed.shape, kind, times, names, columns)
     panels = np.stack([layout.by_panel(ensemble) for ensemble in ensembles], 1)
     data = layout.by_panel(observed[None])[:, 0]
     if layout.times is None:

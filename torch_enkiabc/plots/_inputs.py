@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._runtime._checks import as_tensor
+from ..simulation._parameters import are_given, arrange_theta
+from ..simulation._tables import match_names, names_of
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
@@ -25,6 +27,20 @@ def as_chains(run: Any, name: str = "run") -> np.ndarray:
     if draws.ndim == 1:
         draws = draws[:, None]
     return draws if draws.ndim == 3 else draws[None]
+
+
+def in_one_order(runs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Runs and tables to overlay, with the same parameters in the order of the first named one."""
+    ordered, names = {}, None
+    for key, run in runs.items():
+        own = (
+            list(run.names) if hasattr(run, "samples") and hasattr(run, "names") else names_of(run)
+        )
+        if own and names and own != names and None not in match_names(names, own):
+            columns = dict(zip(own, np.moveaxis(as_chains(run), 2, 0), strict=True))
+            run = arrange_theta(columns, names, f"runs[{key!r}]")
+        ordered[key], names = run, names or own
+    return ordered
 
 
 def as_labels(labels: Sequence[str] | None, defaults: Sequence[str], name: str) -> list[str]:
@@ -50,10 +66,11 @@ def as_truth(truth: Any, names: Sequence[str]) -> np.ndarray:
     """One value for each parameter, NaN where none is to be marked."""
     if truth is None:
         return np.full(len(names), np.nan)
-    if isinstance(truth, Mapping):
-        if unknown := [key for key in truth if key not in names]:
+    if (given := names_of(truth)) and (are_given(names) or isinstance(truth, Mapping)):
+        found = match_names(names, given)
+        if unknown := [key for key in given if key not in found]:
             raise ValueError(f"truth names {unknown}, but the parameters are {list(names)}.")
-        truth = [truth.get(name, np.nan) for name in names]
+        truth = [np.nan if key is None else as_array(truth[key], "truth").item() for key in found]
     values = as_array(truth, "truth").reshape(-1)
     if len(values) != len(names):
         raise ValueError(

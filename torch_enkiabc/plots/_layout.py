@@ -25,9 +25,17 @@ class Layout(NamedTuple):
 
 
 def choose_layout(
-    event: Sequence[int], kind: str | None, times: Any, names: Sequence[str] | None
+    event: Sequence[int],
+    kind: str | None,
+    times: Any,
+    names: Sequence[str] | None,
+    columns: Sequence[str] | None = None,
 ) -> Layout:
+    """`columns` are the output's own names, which serve if they suit the kind of plot."""
     size = int(np.prod(event))
+    is_series = kind == "series" or times is not None
+    if names is None and columns and len(columns) == (size // event[0] if is_series else event[-1]):
+        names = columns
     if kind is None:
         is_named = names is not None and not isinstance(names, str) and len(names) == size
         is_series = times is not None or (size > _MOST_SEPARATE and not is_named)

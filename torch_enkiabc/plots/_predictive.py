@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._runtime._checks import count
 from .._runtime._random import seeded_everywhere
-from ..checking._pilot import Pilot, as_draws, draw_from, successes
+from ..checking._pilot import draw_from, pilot_at, successes
 from ._canvas import INK, add_legend, colour, hide_vertical_scale, new_panels
 from ._density import find_span
 from ._inputs import as_array
@@ -63,14 +63,14 @@ def plot_predictive(
     size = count(num_simulations, "num_simulations")
     if x_o is None:
         raise TypeError("x_o must be the data, not None.")
-    pilot = Pilot(simulator, x_o, summary)
+    pilot, draws = pilot_at(simulator, x_o, summary, run, "run")
     with seeded_everywhere(seed):
-        simulations = pilot.simulate(draw_from(as_draws(run, "run"), size))
+        simulations = pilot.simulate(draw_from(draws, size))
         members = as_array(successes(pilot.summaries(simulations)[0]), "simulations")
         observed = as_array(torch.stack(pilot.observed), "x_o")
     if len(members) == 0:
         raise ValueError(f"All {size:,} simulations failed, so there is nothing to plot.")
-    layout = choose_layout(members.shape[1:], kind, times, names)
+    layout = choose_layout(members.shape[1:], kind, times, names, pilot.columns)
     if layout.times is None:
         figure, axes = new_panels(len(layout.labels), 4, (2.3, 1.9))
     else:

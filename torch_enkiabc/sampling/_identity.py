@@ -31,6 +31,14 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return header, tensors
 
 
+def simulations_spent(path: Path | None) -> int:
+    """By the calls that a checkpoint holds. A damaged one is reported when it is resumed."""
+    if path is not None and path.exists():
+        with suppress(KeyError, TypeError, ValueError, OSError):
+            return int(read_checkpoint(path)[0]["checkpoint"]["num_simulations"])
+    return 0
+
+
 def save_or_warn(path: Path, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """A full disk may clear, so it gets a warning and does not end the run."""
     try:

@@ -14,10 +14,10 @@ from .._runtime._checks import count
 from .._runtime._random import derive_seed, resolve_seed
 from ..estimators._base import LikelihoodEstimator
 from ..simulation._ledger import Ledger
-from ..simulation._observation import Observation
 from ..simulation._prior import as_prior
 from ._advice import STUCK_ACCEPTANCE, ConvergenceWarning, remedy
 from ._driver import attach_runs
+from ._opening import Single, open_run
 from ._sampler import Sampler
 from ._target import Target
 from .mcmc._phases import Sampling, WarmUp
@@ -68,7 +68,13 @@ class PseudoMarginalKernel(MCMCKernel):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        target = Target(estimator, as_prior(prior), Observation.of(x_o), Ledger())
+        prior = as_prior(prior)
+        with Ledger() as ledger:
+            estimator, data, initial_theta, _ = open_run(
+                estimator, prior, Single(x_o), initial_theta
+            )
+        self._num_probes = ledger.num_simulations
+        target = Target(estimator, prior, data, Ledger())
         self._setup = make_setup(target, num_chains, None, proposal, initial_theta)
         self.transforms: dict[str, Any] = {}
         self._is_seeded, self._first_seed = seed is not None, resolve_seed(seed)
@@ -96,6 +102,7 @@ class PseudoMarginalKernel(MCMCKernel):
             target=Target(old.estimator, old.prior, old.observation, Ledger()),
             plan=self._setup.plan._replace(warmup_steps=steps),
         )
+        self._setup.target.ledger.resume(vars(self).pop("_num_probes", 0), 0.0)
         self._sampler = Sampler(self._setup, "mcmc", self._seed_for_run(), old.prior.names, 0)
         self._num_steps = self._num_accepted = 0
         while not isinstance(self._sampler.first.phase, WarmUp):

@@ -16,11 +16,13 @@ from ..estimators._tolerance import as_scale, bandwidth
 from ..kalman._moments import moments
 from ..kalman._schedules import adaptive_temperature
 from ..kalman._step import assimilate
+from ..simulation._errors import ErrorLog
 from ..simulation._ledger import Ledger
 from ..simulation._observation import Observation
 from ..simulation._prior import Prior, as_prior
+from ..simulation._problem import open_problem
 from ..simulation._simulator import as_simulator
-from ..simulation._summaries import as_summary, summarise
+from ..simulation._summaries import summarise
 
 _RETRIES = 5
 _MEMBERS_PER_SUMMARY = 5
@@ -101,9 +103,9 @@ def invert_parameters(
     num_members = count(num_simulations, "num_simulations", minimum=2)
     ess_fraction = fraction(ess_fraction, "ess_fraction")
     max_targets = count(max_targets, "max_targets")
-    model = _Model(simulator, prior, x_o, summary, epsilon, scale)
 
-    with seeded(seed, prior.device), Ledger() as ledger:
+    with seeded(seed, prior.device), Ledger() as ledger, ErrorLog() as errors:
+        model = _Model(simulator, prior, x_o, summary, epsilon, scale)
         states = prior.unconstrain(prior.sample(num_members))
         temperatures = [states.new_zeros(1)]
         while (reached := temperatures[-1]) < 1:
@@ -123,6 +125,8 @@ def invert_parameters(
             states = _refill(moved, num_members)
         theta, log_density = prior.locate(states)
         samples = _refill(theta[log_density.isfinite()], num_members)
+    for problem in errors.problems:
+        warnings.warn(problem, stacklevel=3)
     return ParameterInversion(
         samples, torch.cat(temperatures[1:]), ledger.num_simulations, model.num_failures
     )
@@ -140,13 +144,13 @@ class _Model:
         epsilon: float | None,
         scale: Any,
     ) -> None:
-        summary = as_summary(summary)
         if epsilon is None and scale is not None:
             raise ValueError("scale is the unit of epsilon. Pass epsilon too, or leave scale out.")
-        self.simulator, self.prior, self.summary = as_simulator(simulator), prior, summary
-        self.observed = Observation.of(x_o, device=prior.device)
         self.epsilon = None if epsilon is None else positive_number(epsilon, "epsilon")
         self.scale = as_scale(scale)
+        problem = open_problem(as_simulator(simulator), prior, x_o, summary)
+        self.simulator, self.prior, self.summary = problem.simulator, prior, problem.summary
+        self.observed = Observation.of(problem.x_o, device=prior.device)
         self.num_failures = 0
 
     def residuals(self, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,13 +10,15 @@ from .._runtime._memory import require_memory
 from .._runtime._random import resolve_seed
 from .._runtime._storage import as_path
 from ..estimators._base import LikelihoodEstimator
+from ..simulation._errors import ErrorLog
 from ..simulation._ledger import Ledger
-from ..simulation._observation import Observation
 from ..simulation._prior import as_names, as_prior
 from ._advice import ConvergenceWarning
 from ._checkpoint import Checkpoint
 from ._driver import drive
-from ._findings import add_findings
+from ._findings import add_findings, add_to_run
+from ._identity import simulations_spent
+from ._opening import Single, open_run
 from ._plan import Setup
 from ._run import PosteriorRun
 from ._sampler import Sampler
@@ -94,7 +96,7 @@ def sample_posterior(
         (torch.Size([4, 300, 1]), 1)
     """
     options = {name: value for name, value in locals().items() if name != "x_o"}
-    (run,) = sample_posteriors(observations=Observation.of(x_o), **options)
+    (run,) = sample_posteriors(observations=Single(x_o), **options)
     if run.problems:
         warnings.warn("\n".join(run.problems), ConvergenceWarning, stacklevel=2)
     return run
@@ -138,8 +140,23 @@ def sample_posteriors(
     """
     ledger = Ledger(max_simulations=max_simulations, max_seconds=max_seconds)
     num_samples, prior = count(num_samples, "num_samples"), as_prior(prior)
-    if not isinstance(observations, Observation):
-        observations = Observation.of(observations, batched=True)
+    path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
+    names = prior.names if names is None else as_names(names, prior.size)
+    errors, left = ErrorLog(), ledger.remaining - simulations_spent(path)
+    try:
+        with ledger, errors, Ledger(max_simulations=max(1, int(min(left, 2**53)))):
+            estimator, observations, initial_theta, simulations = open_run(
+                estimator,
+                prior,
+                observations,
+                initial_theta,
+                simulations,
+                names,
+                ledger.seconds_left / 10,
+            )
+    except BaseException as error:
+        vars(error).update(run=None, runs=[])
+        raise
     target = Target(estimator, prior, observations, ledger)
     setup = make_setup(target, num_chains, warmup_steps, proposal, initial_theta, simulations)
     settings: dict[str, Any] = {"method": method, "num_chains": setup.num_chains}
@@ -158,13 +175,11 @@ def sample_posteriors(
         "Lower num_samples, warmup_steps or num_chains.",
     )
     min_ess = None if min_ess is None else positive_number(min_ess, "min_ess")
-    names = prior.names if names is None else as_names(names, prior.size)
     sampler = Sampler(setup, method, resolve_seed(seed), names, num_samples, min_ess)
     interval = positive_number(checkpoint_seconds, "checkpoint_seconds")
-    path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
     file = None if path is None else Checkpoint(path, sampler, settings)
 
-    with ledger:
+    with ledger, errors:
         is_new = path is None or not path.exists()
         try:
             if file is not None and not is_new:
@@ -180,6 +195,7 @@ def sample_posteriors(
             raise
         budget = drive(sampler, ledger, progress, file.save if file else None, interval)
         runs = add_findings(sampler.runs(), target, sampler.first.seed)
+    runs = [add_to_run(run, errors.problems, 0) for run in runs]
     if budget is not None:
         _report_budget(runs, budget, is_saved=file is not None)
     return runs

@@ -10,12 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime._checks import as_tensor
 from .._runtime._random import reseed, restoring_generators
+from ._errors import call_within
 from ._ledger import BudgetExhausted, require, simulating
+from ._output import Output, Piece, merge, read_batch
+from ._parameters import Naming
+from ._tables import read_output
 
 _UNBATCHED_HINT = "If it takes one theta at a time, wrap it: Simulator(fn, batched=False)."
 _UNBATCHED_TRIALS = 4
+_LABEL = "The simulator's output"
 
 
 class Block(NamedTuple):
@@ -28,6 +32,10 @@ class Call(NamedTuple):
     numpy: bool
     batched: bool
     takes_rng: bool
+    naming: Naming | None = None
+    timeout: float | None = None
+    passes_errors: bool = False
+    in_single_rows: bool = False  # a batched function gets batches of one
 
     @classmethod
     def describe(cls, fn: Callable[..., Any], *, numpy: bool, batched: bool) -> "Call":
@@ -43,10 +51,10 @@ class Call(NamedTuple):
 
     def _is_square(self, theta: Tensor) -> bool:
         """In a square batch, a function of one θ could return the right shape by accident."""
-        return self.batched and theta.shape[0] == theta.shape[1]
+        return self.batched and not self.in_single_rows and theta.shape[0] == theta.shape[1]
 
-    def run(self, blocks: Sequence[Block]) -> list[Tensor]:
-        """The output `(rows, *event)` of each block, under its own seed."""
+    def run(self, blocks: Sequence[Block]) -> list[Output]:
+        """The output of each block, under its own seed."""
         device = blocks[0].theta.device
         with restoring_generators(device):
             outputs = []
@@ -55,55 +63,61 @@ class Call(NamedTuple):
                 outputs.append(self.run_block(block))
             return outputs
 
-    def run_block(self, block: Block) -> Tensor:
+    def run_block(self, block: Block) -> Output:
         """Simulate a block, with the global generators as they stand."""
         options = {"rng": np.random.default_rng(block.seed)} if self.takes_rng else {}
-        fn = partial(self.fn, **options)
+        fn: Callable[[Any], Any] = partial(self.fn, **options)
+        if self.naming is not None:
+            fn = self.naming.adapt(fn)
+        if self.timeout is not None:
+            fn = partial(call_within, self.timeout, fn)
         theta = block.theta
         with torch.no_grad():
-            if not self.batched:
+            if not self.batched or self.in_single_rows:
                 return self._run_rows(fn, theta)
-            if self._is_square(theta):
-                return self._run_batch(fn, torch.cat([theta, theta[-1:]]))[:-1]
-            return self._run_batch(fn, theta)
+            if not self._is_square(theta):
+                return Output(self._run_batch(fn, theta))
+            *pieces, last = self._run_batch(fn, torch.cat([theta, theta[-1:]]))
+            kept = [last._replace(values=last.values[:-1])] if len(last.values) > 1 else []
+            return Output(pieces + kept)
 
     def _argument(self, theta: Tensor) -> Any:
         return theta.numpy().copy() if self.numpy else theta.clone()
 
-    def _run_rows(self, fn: Callable[[Any], Any], theta: Tensor) -> Tensor:
-        outputs = []
+    def _run_rows(self, fn: Callable[[Any], Any], theta: Tensor) -> Output:
+        pieces, errors = [], []
         for index, row in enumerate(self._argument(theta)):
             with simulating(1):
                 try:
-                    raw = fn(row)
+                    raw = fn(row[None] if self.batched else row)
                 except Exception as error:
-                    self._add_notes(error, theta[index][None])
-                    raise
-            outputs.append(_own_copy(raw))
-        if all(output.shape == outputs[0].shape for output in outputs):
-            return torch.stack(outputs)
-        return join([output[None] for output in outputs])
+                    if not self.passes_errors:
+                        self._add_notes(error, theta[index][None])
+                        raise
+                    errors.append(f"{type(error).__name__}({error}) at theta = {row.tolist()}")
+                    pieces.append(Piece(theta.new_full((1,), math.nan)))
+                    continue
+            if self.batched:
+                pieces += _read_rows(raw, theta[index][None])
+            else:
+                pieces.append(Piece(*read_output(raw, _LABEL, False)))
+        return Output(merge(pieces), tuple(errors))
 
-    def _run_batch(self, fn: Callable[[Any], Any], theta: Tensor) -> Tensor:
+    def _run_batch(self, fn: Callable[[Any], Any], theta: Tensor) -> list[Piece]:
         require(len(theta))
         try:
             with simulating(len(theta)):
                 raw = fn(self._argument(theta))
         except Exception as error:
+            if self.timeout is not None and isinstance(error, TimeoutError):
+                self._add_notes(error, theta.unique(dim=0))  # a search would hang again
+                raise
             try:
                 self._explain(error, fn, theta)
             except BudgetExhausted:  # the search for the cause keeps to the budget too
                 self._add_notes(error, theta.unique(dim=0))
             raise
-        output = _own_copy(raw)
-        if output.shape[:1] != theta.shape[:1]:
-            is_transposed = len(theta) in output.shape[1:]
-            hint = "Put the batch first: stack columns along dimension 1. " if is_transposed else ""
-            raise ValueError(
-                f"The simulator got theta of shape {tuple(theta.shape)} and returned shape "
-                f"{tuple(output.shape)}, not one simulation for each row. {hint}{_UNBATCHED_HINT}"
-            )
-        return output
+        return _read_rows(raw, theta)
 
     def _explain(self, error: Exception, fn: Callable[[Any], Any], theta: Tensor) -> None:
         """Add the θ at fault to `error`, or raise a clearer error if `fn` is not batched."""
@@ -111,10 +125,11 @@ class Call(NamedTuple):
         def fails(part: Tensor) -> bool:
             with simulating(len(part) if part.ndim == 2 else 1):
                 try:
-                    output = _own_copy(fn(self._argument(part)))
+                    raw = fn(self._argument(part))
+                    _read_rows(raw, part) if part.ndim == 2 else read_output(raw, _LABEL, False)
                 except Exception:
                     return True
-            return part.ndim == 2 and output.shape[:1] != part.shape[:1]
+            return False
 
         suspects = _narrow_down(theta.unique(dim=0), fails)
         single = suspects[0]
@@ -135,10 +150,28 @@ class Call(NamedTuple):
                 f"The simulator raised this for a batch with {len(suspects)} distinct values of "
                 f"theta, which begin {suspects[:8].tolist()}."
             )
+        if self.naming is None and isinstance(error, IndexError | TypeError):
+            error.add_note(
+                "It gets theta as one array. To get the parameters by name, give the prior as a "
+                "dict, or pass Simulator(fn, names=...)."
+            )
         if not self.numpy and any(word in str(error) for word in ("Tensor", "'rng'")):
             error.add_note("If it expects NumPy arrays or rng, wrap it: Simulator(fn, numpy=True).")
         if self.numpy and "ndarray" in str(error):
             error.add_note("It gets NumPy arrays. If it expects tensors, leave out numpy=True.")
+
+
+def _read_rows(raw: Any, theta: Tensor) -> list[Piece]:
+    pieces = read_batch(raw, _LABEL)
+    shape = pieces[0].values.shape
+    if not shape or sum(len(piece.values) for piece in pieces) != len(theta):
+        is_transposed = len(theta) in shape[1:]
+        hint = "Put the batch first: stack columns along dimension 1. " if is_transposed else ""
+        raise ValueError(
+            f"The simulator got theta of shape {tuple(theta.shape)} and returned shape "
+            f"{tuple(shape)}, not one simulation for each row. {hint}{_UNBATCHED_HINT}"
+        )
+    return pieces
 
 
 def _narrow_down(theta: Tensor, fails: Callable[[Tensor], bool]) -> Tensor:
@@ -149,34 +182,3 @@ def _narrow_down(theta: Tensor, fails: Callable[[Tensor], bool]) -> Tensor:
             break
         theta = half
     return theta
-
-
-def _own_copy(raw: Any) -> Tensor:
-    """A simulator may write every result into one buffer."""
-    output = as_tensor(raw, "The simulator's output")
-    return output.clone() if isinstance(raw, Tensor) else output  # anything else was copied
-
-
-def is_bare_failure(output: Tensor) -> bool:
-    """Whether each row is a single NaN or infinity, which says nothing of the event's shape."""
-    return output.ndim == 1 and not output.isfinite().any()
-
-
-def join(outputs: Sequence[Tensor]) -> Tensor:
-    """Concatenate outputs `(rows, *event)`. A bare NaN stands for a whole failed simulation."""
-    if len(outputs) == 1:
-        return outputs[0]
-    model = max(outputs, key=Tensor.dim)
-    event = model.shape[1:]
-
-    def conform(output: Tensor) -> Tensor:
-        if output.shape[1:] == event:
-            return output
-        if not is_bare_failure(output):
-            raise ValueError(
-                f"The simulator returned shapes {tuple(event)} and {tuple(output.shape[1:])}. "
-                "Every simulation must have the same shape; return NaN for one that fails."
-            )
-        return model.new_full((len(output), *event), math.nan)
-
-    return torch.cat([conform(output) for output in outputs])

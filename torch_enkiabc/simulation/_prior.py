@@ -20,6 +20,7 @@ from .._runtime._random import seeded_everywhere
 from ._scipy import SciPyDistribution, is_scipy
 
 _NUM_TRIAL_DRAWS = 200
+_NUM_EDGE_DRAWS = 4000
 
 
 class _Block:
@@ -37,6 +38,8 @@ class _Block:
         if len(draws.unique()) < _NUM_TRIAL_DRAWS / 4 and (draws == draws.round()).all():
             raise _discrete_error(label)
         self.dtype, self.device = draws.dtype, draws.device
+        if _declared_support(self.base) is None:
+            _require_honest_density(self.base, label)
         try:
             self.inner: Transform = biject_to(self.support)
         except NotImplementedError:
@@ -188,12 +191,45 @@ def _is_plain_transform(distribution: Any) -> bool:
     )
 
 
+def _require_honest_density(distribution: Any, label: str) -> None:
+    """Without a support, log_prob must itself fall away wherever the draws do not go."""
+    many = distribution.sample((_NUM_EDGE_DRAWS,))
+    flat = many.reshape(len(many), -1)
+
+    def density(point: Tensor) -> float:
+        return float(
+            _total(distribution.log_prob(point.expand(2, -1).reshape(2, *many.shape[1:])), 2)[0]
+        )
+
+    for column, values in enumerate(flat.T):
+        step = 0.2 * (values.quantile(0.75) - values.quantile(0.25))
+        for sign, edge in ((-1, values.argmin()), (1, values.argmax())):
+            beyond = flat[edge].clone()
+            beyond[column] += sign * step
+            # Draws crowd at a hard edge, but thin out in a tail.
+            is_edge = ((values - values[edge]).abs() < step).sum() > _NUM_EDGE_DRAWS / 100
+            try:
+                is_wrong = is_edge and density(beyond) > density(flat[edge]) - 1
+            except ValueError:  # a wrapped torch distribution refuses the value
+                is_wrong = True
+            if is_wrong:
+                raise ValueError(
+                    f"{label} has no support, and its log_prob is not -inf beyond "
+                    f"{values[edge]:.3g}, where its draws end. Give it one, such as support = "
+                    "torch.distributions.constraints.positive, or return -inf outside."
+                )
+
+
 def _support(distribution: Any) -> constraints.Constraint:
+    return _declared_support(distribution) or constraints.real
+
+
+def _declared_support(distribution: Any) -> constraints.Constraint | None:
     try:
         support = getattr(distribution, "support", None)
     except NotImplementedError:
         support = None
-    return support if isinstance(support, constraints.Constraint) else constraints.real
+    return support if isinstance(support, constraints.Constraint) else None
 
 
 def _is_discrete(support: constraints.Constraint) -> bool:

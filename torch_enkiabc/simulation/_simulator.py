@@ -2,18 +2,32 @@
 
 import copy
 import math
-from collections.abc import Callable, Generator, Mapping
+import warnings
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
 
 from torch import Tensor, nn
 
-from .._runtime._checks import as_tensor, count
+from .._runtime._checks import as_tensor, choice, count, positive_number
 from .._runtime._random import derive_seed, resolve_seed
-from ._call import Block, Call, is_bare_failure, join
+from ._call import Block, Call
+from ._errors import log_errors
 from ._ledger import require
+from ._output import (
+    Output,
+    different_shapes,
+    in_order,
+    is_bare_failure,
+    join,
+    lengths_vary,
+    summarise_pieces,
+)
+from ._parameters import Naming, are_given, arrange_theta, require_one_argument
+from ._probes import shares_noise
 from ._repetition import warn_if_repeated
+from ._tables import Fields, names_of
 from ._workers import run_on_workers
 
 # A block is the unit of parallel work, but each costs a reseeding, and a batched `fn` a call.
@@ -21,6 +35,7 @@ _MAX_BATCHED_BLOCKS = 8
 _MIN_BATCHED_ROWS = 8
 _MAX_UNBATCHED_BLOCKS = 64
 _WHOLE_BATCH = 2**62
+_LEARNT = ("fields", "has_run", "raw_ndim", "_event")
 
 
 class Simulator:
@@ -40,6 +55,17 @@ class Simulator:
         block_size: The most rows in one block. By default a batch is cut into at most 8 blocks,
             or 64 if `fn` is not batched. Raise it for a vectorised `fn` on one core; lower it
             for more workers than that.
+        names: The parameters' names, for an `fn` that takes them as keywords or in a dict. A
+            prior that is a dict gives them too.
+        timeout: The most seconds for one call of `fn`, after which it gets a `TimeoutError`.
+        on_error: "raise", or "fail" to count an exception or a timeout as a failed simulation.
+            A batched `fn` then gets one row at a time, so that no row fails for another's fault.
+        varying_length: Whether simulations differ in length, which needs a summary. It is set
+            without asking if the first few do.
+
+    Attributes:
+        fields: The names and shapes in the output, once a named one has been seen.
+        has_run: Whether a simulation has succeeded, and so shown the output's form.
 
     Example:
         >>> import torch
@@ -48,6 +74,12 @@ class Simulator:
         >>> Simulator(walk, numpy=True, batched=False)(torch.zeros(3, 1), seed=0).shape
         torch.Size([3, 5])
     """
+
+    # Earlier releases pickled none of these.
+    fields: Fields | None = None
+    has_run = varying_length = False
+    raw_ndim = 1  # of one simulation, before any summary
+    own_summary: Callable[[Any], Any] | None = None  # applied here, as the length varies
 
     def __init__(
         self,
@@ -58,6 +90,10 @@ class Simulator:
         num_workers: int = 1,
         executor: Executor | None = None,
         block_size: int | None = None,
+        names: Sequence[str] | None = None,
+        timeout: float | None = None,
+        on_error: str = "raise",
+        varying_length: bool = False,
     ) -> None:
         if not callable(fn):
             raise TypeError(f"The simulator must be a function of theta, not {type(fn).__name__}.")
@@ -71,7 +107,16 @@ class Simulator:
             raise ValueError("Pass num_workers or executor, not both: an executor has its workers.")
         self.executor = executor
         self._block_size = None if block_size is None else count(block_size, "block_size")
-        self._call = Call.describe(fn, numpy=bool(numpy), batched=bool(batched))
+        passes_errors = choice(on_error, "on_error", ("raise", "fail")) == "fail"
+        self._call = Call.describe(fn, numpy=bool(numpy), batched=bool(batched))._replace(
+            naming=None
+            if names is None
+            else Naming.of(fn, [names] if isinstance(names, str) else names),
+            timeout=None if timeout is None else positive_number(timeout, "timeout"),
+            passes_errors=passes_errors,
+            in_single_rows=passes_errors,
+        )
+        self.varying_length = bool(varying_length)
         self._event: tuple[int, ...] = ()
 
     @property
@@ -84,25 +129,22 @@ class Simulator:
         """The shape of one simulation; None until one with several values has succeeded."""
         return tuple(self._event) or None
 
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The parameters' names, if it has been given any."""
+        return None if self._call.naming is None else self._call.naming.names
+
     def __call__(self, theta: Any, *, seed: int | None = None) -> Tensor:
         """Simulate once for each row of θ `(n, parameters)`, on θ's device."""
-        theta = as_tensor(theta, "theta")
+        if not isinstance(theta, Tensor) and (given := names_of(theta)) and self.names is None:
+            return self.named(given)(theta, seed=seed)
+        theta = as_tensor(arrange_theta(theta, self.names), "theta")
         if theta.ndim != 2 or len(theta) == 0:
             raise ValueError(f"theta must have shape (n, parameters), not {tuple(theta.shape)}.")
-        parts = theta.tensor_split(self.num_blocks(len(theta)))
-        blocks = self._blocks(dict(enumerate(parts)), resolve_seed(seed))
-        if self._is_in_process:
-            outputs = self._call.run(blocks)
-        else:
-            done = dict(run_on_workers(self._call, blocks, self.executor, self.num_workers, False))
-            outputs = [done[index] for index in range(len(blocks))]
+        outputs = [self._assemble(output) for output in self._run(theta, seed)]
         if len(outputs) > 1:
             warn_if_repeated(outputs[0], outputs[1])
-        output = join(outputs).to(theta.device)
-        if self._event and is_bare_failure(output):
-            return output.new_full((len(output), *self._event), math.nan)
-        self._event = output.shape[1:]
-        return output
+        return self._conform(join(outputs).to(theta.device))
 
     def stream(
         self, parts: Mapping[int, Tensor], seed: int
@@ -116,7 +158,94 @@ class Simulator:
         )
         with closing(finished):
             for index, output in finished:
-                yield numbers[index], output.to(parts[numbers[index]].device)
+                values = self._assemble(output).to(parts[numbers[index]].device)
+                if self._event and values.shape[1:] != self._event and not is_bare_failure(values):
+                    raise different_shapes(self._event, values.shape[1:])
+                yield numbers[index], self._conform(values)
+
+    def named(self, names: Sequence[str] | None) -> "Simulator":
+        """This simulator for parameters with these names; a copy, if that changes anything."""
+        if names is None or not are_given(names):
+            if self.names is None:
+                require_one_argument(self.fn, "the parameters have no names")
+            return self
+        if tuple(names) == self.names:
+            return self
+        twin = self._twin()
+        vars(twin)["_call"] = self._call._replace(naming=Naming.of(self.fn, names))
+        return twin
+
+    def summarised(self, summary: Callable[[Any], Any]) -> "Simulator":
+        """A copy that returns the summaries of its output, whose length may then vary."""
+        if summary is self.own_summary:
+            return self
+        twin = self._twin()
+        vars(twin).update(own_summary=summary, _event=())
+        return twin
+
+    def look(self, theta: Tensor) -> None:
+        """Simulate only to learn the output's names, and whether its length varies."""
+        outputs = self._run(theta, 0)
+        for output in outputs:
+            self._learn(output)
+        pieces = [piece for output in outputs for piece in output.pieces]
+        self.varying_length = self.varying_length or lengths_vary(pieces)
+        if self.has_run and not self.varying_length:
+            self._event = max((piece.values.shape[1:] for piece in pieces), key=len)
+
+    def check_noise(self, sample: Callable[[int], Tensor], seconds: float = math.inf) -> None:
+        """Go over to one row in each call, if the rows of a batch prove to share their noise."""
+        if not self._call.batched or self._call.in_single_rows:
+            return
+        whole = self._twin()
+        vars(whole)["_block_size"] = _WHOLE_BATCH
+        is_shared = shares_noise(whole, sample(3), seconds)
+        if whole.has_run:
+            vars(self).update({key: vars(whole)[key] for key in _LEARNT if key in vars(whole)})
+        if is_shared:
+            self._call = self._call._replace(in_single_rows=True)
+            warnings.warn(
+                "The simulator shares noise between the rows of a batch, as theta + randn(2) does, "
+                "so it is now called with one row at a time, which is slower. Draw the noise for "
+                "every row, or say that it takes one theta: Simulator(fn, batched=False).",
+                stacklevel=2,
+            )
+
+    def _twin(self) -> "Simulator":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def _run(self, theta: Tensor, seed: int | None) -> list[Output]:
+        parts = theta.tensor_split(self.num_blocks(len(theta)))
+        blocks = self._blocks(dict(enumerate(parts)), resolve_seed(seed))
+        if self._is_in_process:
+            return self._call.run(blocks)
+        done = dict(run_on_workers(self._call, blocks, self.executor, self.num_workers, False))
+        return [done[index] for index in range(len(blocks))]
+
+    def _learn(self, output: Output) -> None:
+        if output.errors:
+            log_errors(output.errors)
+        for values, fields in () if self.has_run else output.pieces:
+            if not is_bare_failure(values):
+                self.fields, self.raw_ndim, self.has_run = fields, values.ndim - 1, True
+                break
+
+    def _assemble(self, output: Output) -> Tensor:
+        self._learn(output)
+        pieces, fields = output.pieces, self.fields
+        if fields is not None and not (fields.is_dict and self.own_summary is not None):
+            pieces = [piece._replace(values=in_order(piece, fields)) for piece in pieces]
+        if self.own_summary is not None:
+            return summarise_pieces(pieces, self.own_summary)
+        return join([piece.values for piece in pieces])
+
+    def _conform(self, output: Tensor) -> Tensor:
+        if self._event and is_bare_failure(output):
+            return output.new_full((len(output), *self._event), math.nan)
+        self._event = output.shape[1:]
+        return output
 
     @property
     def _is_in_process(self) -> bool:

@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 import cloudpickle
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._runtime._random import derive_seed, reseed, restoring_generators
 from ._call import Block, Call
 from ._ledger import Ledger, affordable, charge, record
+from ._output import Output
 
 _TASKS_PER_WORKER = 2
 _IDLE_SECONDS = 600
@@ -34,7 +34,7 @@ _Result = TypeVar("_Result")
 
 def run_on_workers(
     call: Call, blocks: Sequence[Block], executor: Executor | None, num_workers: int, eager: bool
-) -> Generator[tuple[int, Tensor], None, None]:
+) -> Generator[tuple[int, Output], None, None]:
     """Each block's index and output, as `call.run` gives it, in the order that they finish.
 
     With `eager`, each block is a task of its own, which balances slow blocks best.
@@ -51,8 +51,8 @@ def run_on_workers(
 
 def _run_on_threads(
     call: Call, blocks: Sequence[Block], executor: Executor
-) -> Iterator[tuple[int, Tensor]]:
-    def run(block: Block) -> Tensor:
+) -> Iterator[tuple[int, Output]]:
+    def run(block: Block) -> Output:
         if call.takes_rng:  # it has its own stream, so it need not wait
             return call.run_block(block)
         with _GENERATOR_LOCK:
@@ -64,10 +64,10 @@ def _run_on_threads(
 
 def _run_on_local_pool(
     call: Call, pending: dict[int, Block], num_workers: int, num_tasks: int
-) -> Iterator[tuple[int, Tensor]]:
+) -> Iterator[tuple[int, Output]]:
     from loky import get_reusable_executor
 
-    def attempt() -> Iterator[tuple[int, Tensor]]:
+    def attempt() -> Iterator[tuple[int, Output]]:
         environment = dict.fromkeys(_THREAD_LIMITS, "1")
         pool = get_reusable_executor(num_workers, timeout=_IDLE_SECONDS, env=environment)
         for index, output in _run_on_processes(call, dict(pending), pool, num_tasks):
@@ -90,7 +90,7 @@ def _run_on_local_pool(
 
 def _run_on_processes(
     call: Call, blocks: dict[int, Block], executor: Executor, num_tasks: int
-) -> Iterator[tuple[int, Tensor]]:
+) -> Iterator[tuple[int, Output]]:
     payload, size, indices = _serialise(call), math.ceil(len(blocks) / num_tasks), list(blocks)
     groups, tasks = [indices[start : start + size] for start in range(0, len(blocks), size)], []
     for some in ([blocks[index] for index in group] for group in groups):
@@ -99,7 +99,7 @@ def _run_on_processes(
         work = partial(_run_task, payload, plain, torch.get_default_dtype())
         tasks.append((work, call.num_rows(some)))
     for task, outputs in _gather(executor, tasks):
-        yield from zip(groups[task], map(torch.tensor, outputs), strict=True)
+        yield from zip(groups[task], (_convert(o, torch.tensor) for o in outputs), strict=True)
 
 
 def _gather(
@@ -136,7 +136,7 @@ def _metered(work: Callable[[], _Result], num_rows: int, spare: float) -> _Resul
 
 def _run_task(
     payload: bytes, blocks: list[tuple[np.ndarray, int]], default_dtype: torch.dtype
-) -> list[np.ndarray]:
+) -> list[Output]:
     with _GENERATOR_LOCK:
         own_dtype = torch.get_default_dtype()
         torch.set_default_dtype(default_dtype)  # torch's draws depend on it
@@ -149,7 +149,11 @@ def _run_task(
             raise
         finally:
             torch.set_default_dtype(own_dtype)
-    return [output.cpu().numpy() for output in outputs]
+    return [_convert(output, lambda values: values.cpu().numpy()) for output in outputs]
+
+
+def _convert(output: Output, convert: Callable[[Any], Any]) -> Output:
+    return output._replace(pieces=[p._replace(values=convert(p.values)) for p in output.pieces])
 
 
 def _require_picklable(error: Exception) -> None:

@@ -37,7 +37,7 @@ def describe_settings(
     ensemble = f"{size:,} simulations give a log-likelihood SD of {sd:.2f}"
     if math.isnan(sd):
         ensemble = f"{size:,} simulations; max_simulations left too few to measure their noise"
-    elif size == choice.candidate.fewest_members:
+    elif size == choice.candidate.fewest_members and not isinstance(estimator, ABC):
         ensemble += "; fewer could bias the posterior"
     if success_rate < 0.99:
         ensemble += f"; {1 - success_rate:.0%} of simulations fail"

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..checking._pilot import Pilot, draw_from, successes
-from ..simulation._call import is_bare_failure
 from ..simulation._ledger import BudgetTooSmall, affordable
+from ..simulation._output import is_bare_failure
 from ..simulation._pairs import as_pairs
 from ..simulation._prior import Prior
 from ._estimator_choice import FIRST_REPEATS, fewest_members

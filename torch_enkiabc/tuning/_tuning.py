@@ -18,9 +18,11 @@ from ..estimators._base import LikelihoodEstimator, UnseededTuning
 from ..estimators._comparison import Comparison
 from ..estimators._rebuild import rebuild_estimator
 from ..estimators._robust import as_robust
+from ..simulation._errors import ErrorLog
 from ..simulation._ledger import BudgetExhausted, Ledger
+from ..simulation._parameters import arrange_theta
 from ..simulation._prior import Prior, as_prior
-from ..simulation._summaries import summary_names
+from ..simulation._problem import open_problem
 from ._alternatives import Shape, find_alternative
 from ._estimator_choice import choose_estimator, choose_size, is_series, list_candidates
 from ._explanation import (
@@ -124,13 +126,20 @@ def tune(
         (tensor([ 3., -7.]), [0.01, 0.01])
     """
     prior, inflation = as_prior(prior), as_robust(robust)
-    pilot = Pilot(simulator, x_o, summary)
     start = None if theta is None else _as_theta(theta, prior)
     ledger, early = Ledger(max_simulations=max_simulations), []
-    with seeded_everywhere(seed, prior.device), ledger, closing(Progress(progress)) as bar:
+    bar, errors = Progress(progress), ErrorLog()
+    with seeded_everywhere(seed, prior.device), ledger, errors, closing(bar):
+        problem = open_problem(simulator, prior, x_o, summary, simulations)
+        pilot = Pilot(problem)
         pilot.report = lambda: bar.show(ledger.num_simulations)
         bar.begin("searching the prior")
-        draws, outputs = survey_prior(pilot, prior, simulations, start)
+        try:
+            draws, outputs = survey_prior(pilot, prior, problem.simulations, start)
+        except ValueError as error:
+            for note in errors.problems:
+                error.add_note(note)
+            raise
         if is_long := (length := len(pilot.present)) > _LONG_OUTPUT:
             early.append(describe_length(length))
             warnings.warn(early[0], stacklevel=3)
@@ -183,13 +192,13 @@ def tune(
         check = None if x_o is None else _check_data(pilot, prior, fit, origin)
 
     if seed is None:
-        rebuild = partial(rebuild_estimator, pilot.simulator, summary)
+        rebuild = partial(rebuild_estimator, pilot.simulator, pilot.summary)
         options = estimator.describe_options()
         estimator.unseeded_tuning = UnseededTuning(options, start.tolist(), rebuild)
     is_coarse = is_series(members) and moves_in_small_steps(pilot.observed, resolution.step)
     problems = find_problems(
         width,
-        summary_names(members.shape[1:]),
+        pilot.labels(members.shape[1:]),
         estimator.num_simulations,
         len(pilot.trials),
         sd,
@@ -197,8 +206,9 @@ def tune(
         is_coarse and other is None,
         departure,
     )
-    for problem, category in problems.items():
-        warnings.warn(problem, category, stacklevel=3)
+    problems |= dict.fromkeys(errors.problems, UserWarning)
+    for text, category in problems.items():
+        warnings.warn(text, category, stacklevel=3)
     values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(prior.names, start.tolist(), strict=True))
     rows = [
         ("theta", f"{values} ({origin})"),
@@ -229,7 +239,7 @@ def tune(
 
 
 def _as_theta(theta: Any, prior: Prior) -> Tensor:
-    draws = as_draws(theta).to(prior.device, prior.dtype)
+    draws = as_draws(arrange_theta(theta, prior.names)).to(prior.device, prior.dtype)
     if draws.numel() != prior.size:
         raise ValueError(
             f"theta must be one vector of the prior's {prior.size} parameters, but it holds "

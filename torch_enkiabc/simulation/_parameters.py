@@ -1,0 +1,146 @@
+"""Parameters by name: read θ from a table, and hand it to a simulator that wants names."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from ._tables import match_names, names_of, select_columns
+
+_ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
+# What an array raises when it is used as a dict.
+_NOT_A_DICT = (IndexError, TypeError, AttributeError)
+
+
+def group_names(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
+    """From ("a", "w[0]", "w[1]") to {"a": (), "w": (2,)}."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    for name in names:
+        if match := _ELEMENT.fullmatch(name):
+            shapes[match[1]] = tuple(int(index) + 1 for index in match[2].split(","))
+        else:
+            shapes[name] = ()
+    if sum(map(math.prod, shapes.values())) != len(names):
+        return dict.fromkeys(names, ())
+    return shapes
+
+
+def are_given(names: Sequence[str]) -> bool:
+    """False for the names that an unnamed prior gets."""
+    return tuple(names) != tuple(f"theta[{index}]" for index in range(len(names)))
+
+
+def arrange_theta(theta: Any, names: Sequence[str] | None, label: str = "theta") -> Any:
+    """A dict, Series or DataFrame as `(..., parameters)` in the order of `names`; others as is."""
+    if (given := names_of(theta)) is None:
+        return theta
+    if names is None or not (are_given(names) or set(names) <= set(given)):
+        if isinstance(theta, Mapping) and len(given) > 1:
+            raise TypeError(
+                f"{label} is a dict, but the parameters have no names to match. Give the prior as "
+                f"a dict too, or pass {label} as an array."
+            )
+        return next(iter(theta.values())) if isinstance(theta, Mapping) else theta
+    shapes = group_names(names)
+    if None not in match_names(names, given):
+        shapes = dict.fromkeys(names, ())
+    columns: list[torch.Tensor] = []
+    parts = select_columns(theta, list(shapes), label, "the prior")
+    for (name, shape), part in zip(shapes.items(), parts, strict=True):
+        if part.shape[part.ndim - len(shape) :] != shape:
+            raise ValueError(
+                f"{label}[{name!r}] must end in shape {shape}, not {tuple(part.shape)}."
+            )
+        columns += part.reshape(*part.shape[: part.ndim - len(shape)], -1).unbind(-1)
+    return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+
+class Naming(NamedTuple):
+    """How a function gets its named parameters."""
+
+    names: tuple[str, ...]
+    keywords: tuple[str, ...] | None  # its argument for each; None if it takes one argument
+
+    @classmethod
+    def of(cls, fn: Callable[..., Any], names: Sequence[str]) -> "Naming":
+        groups = list(group_names(names))
+        arguments, required, takes_any = _read_signature(fn)
+        found = match_names(groups, arguments)
+        # A lone parameter that shares the argument's name still comes as (n, parameters).
+        is_lone = len(groups) == 1 and arguments[:1] == found and not _is_keyword_only(fn)
+        keywords = tuple(match or name for match, name in zip(found, groups, strict=True))
+        fits = (None not in found or takes_any) and set(required) <= set(keywords)
+        if fits and not is_lone and not (takes_any and arguments[:1] == ["*"]):
+            return cls(tuple(names), keywords)
+        require_one_argument(fn, f"the prior names {groups}")
+        return cls(tuple(names), None)
+
+    def split(self, theta: Any) -> dict[str, Any]:
+        """Each parameter of `(..., parameters)`, in its own shape."""
+        values, start = {}, 0
+        for name, shape in group_names(self.names).items():
+            stop = start + math.prod(shape)
+            part = theta[..., start:stop].reshape((*theta.shape[:-1], *shape))
+            values[name], start = part[()], stop
+        return values
+
+    def adapt(self, fn: Callable[..., Any]) -> Callable[[Any], Any]:
+        """A function of θ as an array. Nothing in a signature shows that it wants a dict."""
+        wants_dict = False
+
+        def call(theta: Any) -> Any:
+            nonlocal wants_dict
+            if self.keywords is not None:
+                return fn(**dict(zip(self.keywords, self.split(theta).values(), strict=True)))
+            if wants_dict:
+                return fn(self.split(theta))
+            try:
+                return fn(theta)
+            except _NOT_A_DICT as first:
+                try:
+                    output = fn(self.split(theta))
+                except Exception as second:
+                    if isinstance(second, KeyError) and not isinstance(second.args[0], str):
+                        raise first from None
+                    if isinstance(second, _NOT_A_DICT):
+                        first.add_note(f"With a dict of the parameters, it raised {second!r}.")
+                        raise first from None
+                    second.add_note(f"It got a dict of {list(group_names(self.names))}.")
+                    raise
+            wants_dict = True
+            return output
+
+        return call
+
+
+def require_one_argument(fn: Callable[..., Any], finding: str) -> None:
+    if len(required := _read_signature(fn)[1]) > 1:
+        raise TypeError(
+            f"The simulator takes the arguments {required}, but {finding}. Give the prior as a "
+            "dict with those keys, or have the simulator take one array of all parameters. Fix "
+            "any other arguments with functools.partial."
+        )
+
+
+def _parameters(fn: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        signature = inspect.signature(fn.forward if isinstance(fn, torch.nn.Module) else fn)
+    except (TypeError, ValueError):  # compiled functions may have no signature
+        return []
+    return [parameter for name, parameter in signature.parameters.items() if name != "rng"]
+
+
+def _is_keyword_only(fn: Callable[..., Any]) -> bool:
+    return all(parameter.kind == parameter.KEYWORD_ONLY for parameter in _parameters(fn))
+
+
+def _read_signature(fn: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
+    """The arguments ("*" for `*args`), those without a default, and whether it has `**kwargs`."""
+    every = _parameters(fn)
+    own = [p for p in every if p.kind != p.VAR_KEYWORD]
+    required = [p.name for p in own if p.default is p.empty and p.kind != p.VAR_POSITIONAL]
+    arguments = ["*" if p.kind == p.VAR_POSITIONAL else p.name for p in own]
+    return arguments, required, len(own) < len(every)

@@ -1,0 +1,194 @@
+"""The door: fit a simulator, a prior, a summary and the data to one another, once."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._runtime._checks import as_tensor
+from .._runtime._random import seeded_everywhere
+from ._ledger import affordable, simulating
+from ._observation import as_observation
+from ._output import Adapted, Piece, is_bare_failure, on_fields, read_batch, summarise_pieces
+from ._pairs import as_pairs
+from ._prior import Prior
+from ._probes import ends_in_gaps, refuse_padding
+from ._simulator import Simulator, as_simulator
+from ._state_space import StateSpaceModel
+from ._summaries import Summary, as_summary, summary_names
+from ._tables import Fields, arrange_data, names_of, read_output, select_columns
+
+Sample = Callable[[int], Tensor]
+
+
+class Problem(NamedTuple):
+    """Use these in place of what the user gave. All data are plain tensors by now."""
+
+    simulator: Any  # a `Simulator`; None if there was none
+    summary: Summary
+    x_o: Any  # a tensor in float64; None if there were no data
+    simulations: tuple[Tensor, Tensor] | None
+    columns: list[str] | None  # the names in the raw output
+
+    def labels(self, event: Sequence[int]) -> list[str]:
+        """A name for each of the flattened summaries, which have shape `event`."""
+        fits = self.columns is not None and len(self.columns) in (math.prod(event), event[-1])
+        return summary_names(event, self.columns if fits and self.summary is None else None)
+
+
+def open_problem(
+    simulator: Any, prior: Prior, x_o: Any, summary: Any = None, simulations: Any = None
+) -> Problem:
+    """Call it inside the ledger: it may simulate a little. It uses no global random state."""
+    pair = isinstance(simulations, tuple | list) and len(simulations) == 2
+    if simulator is None:
+        problem = _from_simulations(simulations[1] if pair else None, x_o, as_summary(summary))
+    else:
+        problem = connect(as_simulator(simulator), summary, x_o, prior.sample, prior.names)
+        if pair:
+            simulations = (
+                simulations[0],
+                read_simulations(problem.simulator, simulations[1], prior.sample),
+            )
+    if simulations is None:
+        return problem
+    if simulator is None and pair:
+        simulations = simulations[0], problem.simulations[1]  # type: ignore[index]
+    return problem._replace(simulations=as_pairs(simulations, prior))
+
+
+def connect(
+    simulator: Simulator,
+    summary: Any,
+    x_o: Any,
+    sample: Sample,
+    names: Sequence[str] | None,
+    *,
+    seconds: float = math.inf,
+    batched: bool = False,
+) -> Problem:
+    """As `open_problem`, where `sample` draws the θ at which to try the simulator."""
+    summary = summary.summary if isinstance(summary, Adapted) else as_summary(summary)
+    if x_o is not None and summary is None and names_of(x_o) is None and not batched:
+        x_o = _read_plain(x_o)  # refuse bad data before any simulation
+    simulator = simulator.named(names)
+    with seeded_everywhere(0):
+        simulator, summary = fit_summary(simulator, summary, sample)
+        simulator.check_noise(sample, seconds)
+        data = None if x_o is None else read_data(simulator, x_o, sample, batched=batched)
+        is_own = isinstance(simulator.fn, StateSpaceModel)  # its paths are NaN once they fail
+        if data is not None and ends_in_gaps(data) and not is_own and affordable() >= 100:
+            refuse_padding(simulator(sample(16)))
+    fields = simulator.fields
+    return Problem(simulator, summary, data, None, fields.labels if fields else names_of(x_o))
+
+
+def fit_summary(
+    simulator: Simulator, summary: Summary, sample: Sample
+) -> tuple[Simulator, Summary]:
+    """A summary gets a dict if the output is one, and moves inside if its length varies."""
+    summary = summary.summary if isinstance(summary, Adapted) else summary
+    if summary is None:
+        return simulator, None
+    if not simulator.has_run:
+        simulator.look(sample(int(max(1, min(8, affordable() / 50)))))
+    if simulator.varying_length:
+        return simulator.summarised(summary), Adapted(summary, None)
+    return simulator, on_fields(summary, simulator.fields)
+
+
+def read_data(simulator: Simulator, x_o: Any, sample: Sample, *, batched: bool = False) -> Tensor:
+    """The data as the simulator's output is: in its order, and summarised if that is."""
+    if simulator.own_summary is not None:
+        sets = [_summarise_data(simulator, each) for each in (x_o if batched else [x_o])]
+        return as_observation(torch.stack(sets) if batched else sets[0])
+    is_list = isinstance(x_o, list | tuple) and len(x_o) > 0
+    if is_list and names_of(x_o[0]) is not None:
+        return torch.stack([read_data(simulator, each, sample) for each in x_o])
+    return as_observation(_arrange(simulator, x_o, "x_o", sample))
+
+
+def read_simulations(simulator: Simulator, x: Any, sample: Sample) -> Any:
+    """Stored output `(n, *event)`, as the simulator now gives it."""
+    label = "simulations' x"
+    if simulator.own_summary is not None:  # a rectangular array holds summaries already
+        is_raw = isinstance(x, list | tuple | Mapping)
+        return summarise_pieces(read_batch(x, label), simulator.own_summary) if is_raw else x
+    with seeded_everywhere(0):
+        return _arrange(simulator, x, label, sample)
+
+
+def _arrange(simulator: Simulator, data: Any, label: str, sample: Sample) -> Any:
+    if (names := names_of(data)) is None:
+        return data
+    for size in (1, 8, 64):  # the first may fail
+        if not simulator.has_run:
+            simulator.look(sample(size))
+    if simulator.fields is not None:
+        return arrange_data(data, simulator.fields, label)
+    event = simulator.event_shape or (1,)
+    if isinstance(data, Mapping) and len(names) > 1:
+        raise TypeError(
+            f"{label} is a dict of {names}, but the simulator's output has no names to match. Have "
+            f"the simulator return a dict too, or pass {label} as an array."
+        )
+    if isinstance(data, Mapping):
+        return next(iter(data.values()))
+    values = read_output(data, label, False)[0][0]
+    if values.ndim == 2 and len(names) not in (1, event[-1]):
+        raise ValueError(
+            f"{label} has the columns {names}, but one simulation has shape {event}. Select the "
+            "columns that the simulator gives, in its order, and leave out any for the time."
+        )
+    return values
+
+
+def _summarise_data(simulator: Simulator, data: Any) -> Tensor:
+    """`(trials, ...)`, from one data set of varying length or a list of them."""
+    assert simulator.own_summary is not None
+    fields, trials = simulator.fields, [data]
+    if isinstance(data, list | tuple) and len(data):
+        is_named = names_of(data[0]) is not None
+        if is_named or (not fields and as_tensor(data[0], "x_o").ndim == simulator.raw_ndim):
+            trials = list(data)
+    pieces = []
+    for trial in trials:
+        if fields is not None and names_of(trial) is not None:
+            parts = select_columns(trial, fields.names, "x_o", "the simulator's output")
+            values, own = read_output(dict(zip(fields.names, parts, strict=True)), "x_o", False)
+            if own is not None and not fields.is_dict:
+                values, own = torch.stack(parts, -1)[None], None
+            pieces.append(Piece(values, own))
+        else:
+            values = as_tensor(trial, "x_o")
+            pieces.append(Piece(values if values.ndim > simulator.raw_ndim else values[None]))
+    summaries = summarise_pieces(pieces, simulator.own_summary)
+    if is_bare_failure(summaries) or not summaries.isfinite().all():
+        raise ValueError(
+            "x_o or its summary holds NaN or an infinite value. Where the length varies, leave "
+            "missing values out, and use summaries that the data have."
+        )
+    return summaries
+
+
+def _read_plain(x_o: Any) -> Any:
+    is_list = isinstance(x_o, list | tuple) and len(x_o) > 0
+    return x_o if is_list and names_of(x_o[0]) is not None else as_observation(x_o)
+
+
+def _from_simulations(x: Any, x_o: Any, summary: Summary) -> Problem:
+    """Without a simulator, one that replays the stored output shows its form."""
+    if x is None:
+        raise TypeError("Without a simulator, pass simulations=(theta, x).")
+    rows = sum(len(piece.values) for piece in read_batch(x, "simulations' x"))
+    theta = torch.zeros(rows, rows + 1 if rows < 3 else 1)  # never square
+    replay = Simulator(lambda _: x, block_size=rows)
+    with simulating(0):  # nothing is simulated, so nothing is charged
+        replay.look(theta)
+        replay, summary = fit_summary(replay, summary, lambda _: theta)
+        values = replay(theta, seed=0)
+        data = None if x_o is None else read_data(replay, x_o, lambda _: theta)
+    fields: Fields | None = replay.fields
+    return Problem(None, summary, data, (theta, values), fields.labels if fields else names_of(x_o))
