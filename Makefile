@@ -1,20 +1,40 @@
-# Every target first creates .venv with the versions in constraints.txt, unless it is up to date.
+# Most targets first create .venv with the versions in constraints.txt, unless it is up to date.
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2 --dist worksteal
+CONDA ?= micromamba
+ENVS ?= .venv-versions
 
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip
 INSTALL := $(PIP) install --quiet --no-compile --constraint constraints.txt
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test lint install pins
+.PHONY: demo test test-oldest test-newest test-versions lint install pins
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/demo.py
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+# The ends of the supported range. conda-forge has every Python, and torch without CUDA's gigabytes.
+test-versions: test-oldest test-newest
+
+test-oldest test-newest: test-%: $(ENVS)/%/.installed
+	$(ENVS)/$*/bin/python -m pytest $(PYTEST_ARGS)
+
+$(ENVS)/oldest/.installed: constraints-oldest.txt
+	$(CONDA) create --yes --quiet --prefix $(abspath $(@D)) --channel conda-forge \
+		python=3.11 pytorch-cpu=2.5 pip
+	$(@D)/bin/python -m pip install --quiet --no-compile --constraint $< --editable ".[dev]"
+	touch $@
+
+$(ENVS)/newest/.installed:
+	$(CONDA) create --yes --quiet --prefix $(abspath $(@D)) --channel conda-forge \
+		python=3.14 pytorch-cpu=2.14 pip
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".[dev]"
+	touch $@
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

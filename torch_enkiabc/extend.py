@@ -6,6 +6,7 @@ The two adapters use nothing else. docs/architecture.md shows how the parts fit 
 from ._runtime._checks import as_tensor, choice, count
 from ._runtime._random import derive_seed, resolve_seed, seeded_everywhere
 from ._runtime._storage import read_archive, write_archive
+from .checking._run_check import check_runs
 from .checking._tolerance_check import check_tolerance
 from .estimators._base import as_estimator
 from .estimators._ensemble import EnsembleEstimator, Score, marginalise
@@ -15,7 +16,9 @@ from .sampling._mode import find_mode
 from .sampling._run import pack_run, unpack_run
 from .simulation._ledger import Ledger
 from .simulation._observation import Observation
+from .simulation._parameters import arrange_theta
 from .simulation._prior import Prior, as_prior
+from .simulation._problem import open_problem
 from .simulation._summaries import Ensembles
 
 __all__ = [
@@ -27,15 +30,18 @@ __all__ = [
     "Observation",
     "Prior",
     "Score",
+    "arrange_theta",
     "as_estimator",
     "as_prior",
     "as_tensor",
+    "check_runs",
     "check_tolerance",
     "choice",
     "count",
     "derive_seed",
     "find_mode",
     "marginalise",
+    "open_problem",
     "pack_run",
     "read_archive",
     "rebuild_estimator",

@@ -4,6 +4,7 @@ import multiprocessing
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import cloudpickle
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
@@ -88,7 +89,7 @@ class PseudoMarginalMH(MCMCKernel):
         """What Pyro's progress bar shows."""
         return None if self._kernel is None else self._kernel.logging()
 
-    def diagnostics(self) -> dict[str, float]:
+    def diagnostics(self) -> dict[str, Any]:
         """Acceptance, noise and cost. A stuck chain gets a warning."""
         return {} if self._kernel is None else self._kernel.diagnostics()
 
@@ -99,7 +100,16 @@ class PseudoMarginalMH(MCMCKernel):
 
     def _seed_for_run(self) -> int | None:
         self._num_runs += 1
-        if self._is_seeded or multiprocessing.parent_process() is not None:
-            # Pyro's workers hold equal copies of this kernel, and differ only in name.
+        # The inner kernel tells Pyro's parallel chains apart.
+        if self._is_seeded:
+            return derive_seed(self._seed, "MainProcess", self._num_runs)
+        if multiprocessing.parent_process() is not None:  # forked copies share the global generator
             return derive_seed(self._seed, multiprocessing.current_process().name, self._num_runs)
         return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pyro may spawn its workers, and plain pickle refuses a lambda or a local model.
+        return {"pickled": cloudpickle.dumps(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(cloudpickle.loads(state["pickled"]) if "pickled" in state else state)

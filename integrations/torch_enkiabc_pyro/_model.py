@@ -156,7 +156,7 @@ class FlatModel:
         return {
             name: site
             for name, site in nodes.items()
-            if site["type"] == "sample" and not site_is_subsample(site)
+            if site["type"] == "sample" and not site_is_subsample(site) and not _is_masked_out(site)
         }
 
     def _read_structure(self, sites: dict[str, Any]) -> None:
@@ -199,7 +199,7 @@ class _Checker(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         name, distribution = msg["name"], msg["fn"]
-        if site_is_subsample(msg):
+        if site_is_subsample(msg) or _leave_unknown(msg):
             return
         if any(frame.full_size not in (None, frame.size) for frame in msg["cond_indep_stack"]):
             raise ValueError(f"Site {name!r} is in a subsampled plate. Remove subsample_size.")
@@ -232,7 +232,7 @@ class _Scorer(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"]
-        if site_is_subsample(msg):
+        if site_is_subsample(msg) or _leave_unknown(msg):
             return
         distribution, mask = _unwrap(msg)
         if isinstance(distribution, SimulatorLikelihood):
@@ -256,6 +256,20 @@ class _Scorer(Messenger):
                 self.log_likelihood = self.log_likelihood + _log_density(msg) - log_prior
         else:
             raise _changing_structure()
+
+
+def _is_masked_out(site: Any) -> bool:
+    """Whether this is the part of a simulator site that `obs_mask=` leaves unobserved."""
+    return site["name"].endswith("_unobserved") and isinstance(
+        _unwrap(site)[0], SimulatorLikelihood
+    )
+
+
+def _leave_unknown(site: Any) -> bool:
+    """Such values are integrated out, not imputed. As NaN, no later site can rest on them."""
+    if is_unknown := _is_masked_out(site):
+        site["value"] = _unwrap(site)[0].theta.new_full(site["fn"].shape(), torch.nan)
+    return is_unknown
 
 
 def _check_simulator_site(site: Any, simulated: SimulatorLikelihood) -> None:

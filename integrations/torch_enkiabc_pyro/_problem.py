@@ -1,8 +1,9 @@
 """A flat model as the prior, estimator and data that the sampler takes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torch_enkiabc import Estimate, LikelihoodEstimator
-from torch_enkiabc.extend import Observation
+from torch_enkiabc.extend import Observation, seeded_everywhere
 
 from ._model import FlatModel
 
@@ -89,6 +90,31 @@ class ModelLikelihood(LikelihoodEstimator):
         }
         return self
 
+    def prepare(
+        self,
+        x_o: Any,
+        sample: Callable[[int], Tensor],
+        names: Sequence[str] | None,
+        *,
+        batched: bool = False,
+        seconds: float = math.inf,
+    ) -> tuple[LikelihoodEstimator, Any]:
+        if seconds <= 0:  # the sites' data are tensors, so only the noise is to be tried
+            return self, x_o
+        with seeded_everywhere(0):
+            for estimator, rows, _ in self._active_sites(sample(1)[0]):
+                if rows[0].isfinite().all():
+                    estimator.prepare(None, partial(_repeat, rows[0]), None, seconds=seconds)
+        return self, x_o
+
+    def find_problems(self, theta: Tensor, observation: Observation) -> tuple[str, ...]:
+        return tuple(
+            problem
+            for estimator, rows, data in self._active_sites(theta[len(theta) // 2])
+            for row, own in zip(rows, data, strict=True)
+            for problem in estimator.find_problems(row[None], Observation(own[None]))
+        )
+
     def cost_of_estimate(self, theta: Tensor, observation: Observation) -> int:
         return sum(
             len(rows) * estimator.cost_of_estimate(rows[:1], Observation(data[:1]))
@@ -106,6 +132,10 @@ class ModelLikelihood(LikelihoodEstimator):
             for name, (rows, observed, active) in self._model.evaluate(theta[None]).requests.items()
             if active.any()
         ]
+
+
+def _repeat(row: Tensor, size: int) -> Tensor:
+    return row.expand(size, -1)
 
 
 def _zero_for_undefined(log_density: Tensor) -> Tensor:

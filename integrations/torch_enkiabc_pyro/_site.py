@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
+from pyro.ops.provenance import detach_provenance, get_provenance
 from torch import Tensor
 
 from torch_enkiabc import LikelihoodEstimator
@@ -88,11 +89,13 @@ class SimulatorLikelihood(TorchDistribution):
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Simulations, `(*sample_shape, *batch, *event)`."""
-        theta = self.theta.expand(*sample_shape, *self.theta.shape)
+        theta = detach_provenance(self.theta).expand(*sample_shape, *self.theta.shape)
         return self.estimator.draw_output(theta).reshape(self.shape(torch.Size(sample_shape)))
 
     def log_prob(self, value: Tensor) -> Tensor:
         """A fresh estimate of log p(value | θ) for every member of the batch."""
+        if get_provenance([self.theta, value]):  # render_model asks only what this depends on
+            return (self.theta.sum() + value.sum()).expand(self.batch_shape)
         _GUARD.check_caller()
         theta, observed = self.pair_with(value)
         estimate = self.estimator.estimate(theta, observed, paired=True).log_likelihood
@@ -123,7 +126,7 @@ class SimulatorLikelihood(TorchDistribution):
                     "observation. Pass SimulatorLikelihood(estimator, theta, event_shape=...)."
                 )
             with seeded_everywhere(0, self.theta.device):
-                probe = self.estimator.draw_output(self.theta)
+                probe = self.estimator.draw_output(detach_provenance(self.theta))
             shape = probe.shape[self.theta.ndim - 1 :]
             if not shape and not probe.isfinite().any():
                 return shape  # a bare NaN for a failure says nothing about the shape

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from sbi.inference.posteriors.posterior_parameters import MCMCPosteriorParameters
 from torch import Tensor
 
 from torch_enkiabc import ConvergenceWarning, PosteriorRun
@@ -31,6 +32,8 @@ class DrawOptions:
     def updated(self, **options: Any) -> "DrawOptions":
         """Checked settings, with every option that is not None in place of this one's."""
         given = {name: value for name, value in options.items() if value is not None}
+        if given.get("method") == MCMCPosteriorParameters.method:  # sbi's default is no choice
+            del given["method"]
         method = given.get("method", self.method)
         if isinstance(method, str) and method.startswith(("slice", "hmc", "nuts")):
             GUARD.refuse(f"The method {method!r}")

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
@@ -19,13 +20,19 @@ from sbi.utils.user_input_checks_utils import move_distribution_to_device
 from torch import Tensor
 
 from torch_enkiabc import LikelihoodEstimator, tune
-from torch_enkiabc.extend import as_estimator, as_tensor, choice
+from torch_enkiabc.extend import arrange_theta, as_estimator, as_tensor, choice, open_problem
 
 from ._draws import DrawOptions
+from ._files import read_posterior
 from ._pickling import PicklesClosures
 from ._posterior import PseudoMarginalPosterior
 from ._potential import GUARD, SimulatorPotential
 from ._prior import as_distribution, flatten
+
+_TRAINING_RECORD = (
+    *("epochs_trained", "best_validation_loss", "converged"),
+    *("validation_loss", "training_loss", "epoch_durations_sec"),
+)
 
 
 class PseudoMarginalInference(PicklesClosures):
@@ -77,7 +84,7 @@ class PseudoMarginalInference(PicklesClosures):
             raise ValueError("Pass summary to the estimator itself, or leave estimator out.")
         self._prior, self._device = as_distribution(prior), device
         if device is not None:
-            self._prior = move_distribution_to_device(self._prior, device)
+            self._prior = move_distribution_to_device(copy.deepcopy(self._prior), device)
         self._flat_prior = flatten(self._prior)
         self._simulator = simulator
         self._given = None if estimator is None else as_estimator(estimator)
@@ -94,6 +101,11 @@ class PseudoMarginalInference(PicklesClosures):
         """
         _check_sbi_options("append_simulations", options)
         device, size = self._flat_prior.device, self._flat_prior.size
+        theta = arrange_theta(theta, self._flat_prior.names)
+        if hasattr(x, "keys"):  # a dict or a table, whose order is the simulator's to give
+            simulator = self._simulator or getattr(self._given, "simulator", None)
+            problem = open_problem(simulator, self._flat_prior, None, None, (theta, x))
+            x = problem.simulations[1] if problem.simulations else x
         theta, x = as_tensor(theta, "theta", device), as_tensor(x, "x", device)
         if theta.ndim != 2 or theta.shape[1] != size or x.shape[:1] != theta.shape[:1]:
             raise ValueError(
@@ -112,12 +124,52 @@ class PseudoMarginalInference(PicklesClosures):
             self._simulations = torch.cat([old_theta, theta]), torch.cat([old_x, x])
         return self
 
+    def get_simulations(self, starting_round: int = 0) -> tuple[Tensor, Tensor, Tensor]:
+        """The appended θ and x, and sbi's mask of draws from the prior, which is all true."""
+        if self._simulations is None or starting_round != 0:
+            raise ValueError(
+                "There are only the simulations of append_simulations, and they count as round 0. "
+                "Those that sampling runs are not kept."
+            )
+        theta, x = self._simulations
+        return theta, x, torch.ones_like(theta[:, :1], dtype=torch.bool)
+
+    @property
+    def summary(self) -> dict[str, list[Any]]:
+        """sbi's record of training, which is empty here, with the explanation of the `tuning`."""
+        record: dict[str, list[Any]] = {key: [] for key in _TRAINING_RECORD}
+        return record | {"tuning": [] if self.tuning is None else [str(self.tuning)]}
+
+    def save(self, filename: str | os.PathLike[str]) -> None:
+        """Write the estimator's settings and the simulations, as a posterior's `save` does."""
+        if self._given is None and self.tuning is None:
+            raise ValueError("There is nothing to save before train(). Call it first.")
+        self.build_posterior().save(filename)
+
+    @classmethod
+    def load(
+        cls,
+        filename: str | os.PathLike[str],
+        map_location: str | torch.device | None = None,
+        *,
+        prior: Any = None,
+        simulator: Any = None,
+        summary: Any = None,
+        estimator: LikelihoodEstimator | None = None,
+    ) -> Self:
+        """Read what `save` wrote. The arguments are those of `PseudoMarginalPosterior.load`."""
+        saved, estimator = read_posterior(filename, prior, simulator, summary, estimator)
+        inference = cls(prior, simulator, estimator, device=map_location)
+        vars(inference).update(_was_tuned_blind=saved.was_tuned_blind)
+        return inference.append_simulations(*saved.simulations) if saved.simulations else inference
+
     def train(
         self,
         *,
         x_o: Any = None,
         seed: int | None = None,
         max_simulations: int | None = None,
+        robust: bool | float = False,
         **options: Any,
     ) -> LikelihoodEstimator:
         """Return the estimator. If none was given, choose one with `tune` and print the choice.
@@ -127,10 +179,13 @@ class PseudoMarginalInference(PicklesClosures):
                 them, and their number of trials. Otherwise they suit most of the prior.
             seed: Fixes the choice.
             max_simulations: The budget of `tune`.
+            robust: As in `tune`.
             options: Those of sbi's trainers, such as `max_num_epochs`. They have no effect.
         """
         _check_sbi_options("train", options)
         if self._given is not None:
+            if robust:
+                raise ValueError("Pass robust to the estimator itself, or leave estimator out.")
             return self._given
         assert self._simulator is not None
         self.tuning = tune(
@@ -141,6 +196,8 @@ class PseudoMarginalInference(PicklesClosures):
             simulations=self._simulations,
             seed=seed,
             max_simulations=max_simulations,
+            robust=robust,
+            progress=self._is_verbose,
         )
         self._was_tuned_blind = x_o is None
         if self._is_verbose:
@@ -168,9 +225,11 @@ class PseudoMarginalInference(PicklesClosures):
             prior: In place of the one given at the start.
             sample_with: `"mcmc"` and `"direct"` give the posterior's `"auto"` method, and `"smc"`
                 its SMC. `"importance"` gives sbi's
-                `ImportanceSamplingPosterior`, whose `sample` returns draws and log weights.
+                `ImportanceSamplingPosterior`, whose `sample` resamples, as NLE's does; with
+                `method="importance"` it returns draws and log weights.
                 `"vi"` and `"rejection"` are refused.
-            mcmc_method: Refused: none of sbi's MCMC methods is right with a noisy likelihood.
+            mcmc_method: sbi's default has no effect, and the others are refused: none of its
+                MCMC methods is right with a noisy likelihood.
             mcmc_parameters: As `posterior_parameters`.
             posterior_parameters: sbi's settings for MCMC, of which only `num_chains` carries
                 over, or for importance sampling.
@@ -197,8 +256,9 @@ class PseudoMarginalInference(PicklesClosures):
         prior = self._prior if prior is None else prior
         posterior: NeuralPosterior
         if sample_with == "importance":
-            potential = SimulatorPotential(estimator, prior)
-            given = vars(posterior_parameters) if posterior_parameters else {"method": "importance"}
+            potential = SimulatorPotential(estimator, copy.deepcopy(prior))
+            given = options.get("importance_sampling_parameters") or {}
+            given = vars(posterior_parameters) if posterior_parameters else given
             posterior = ImportanceSamplingPosterior(potential, potential.prior, **given)
         else:
             posterior = PseudoMarginalPosterior(
@@ -207,7 +267,7 @@ class PseudoMarginalInference(PicklesClosures):
                 **asdict(settings),
                 simulations=self._simulations,
                 was_tuned_blind=self._was_tuned_blind
-                and density_estimator is self.tuning.estimator,
+                and density_estimator is (self._given or self.tuning.estimator),
             )
         return posterior if self._device is None else posterior.to(self._device)
 

@@ -1,5 +1,6 @@
 """The pseudo-marginal posterior, with the interface of sbi's own."""
 
+import copy
 import os
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,14 @@ from sbi.inference.posteriors.base_posterior import NeuralPosterior
 from torch import Tensor
 
 from torch_enkiabc import LikelihoodEstimator, PosteriorRun, sample_posteriors
-from torch_enkiabc.extend import as_tensor, check_tolerance, count, find_mode, seeded_everywhere
+from torch_enkiabc.extend import (
+    as_tensor,
+    check_runs,
+    check_tolerance,
+    count,
+    find_mode,
+    seeded_everywhere,
+)
 
 from ._draws import (
     DrawOptions,
@@ -19,10 +27,12 @@ from ._draws import (
     warn_of_problems,
 )
 from ._files import Saved, describe, read_posterior, write_posterior
+from ._options import read_sampling_options, refuse_normalising, warn_of_cost
 from ._pickling import PicklesClosures
 from ._potential import SimulatorPotential
 
 _WIDTH_SIMULATIONS = 64
+_CHECK_SIMULATIONS = 1600  # what the check of the data can use, for each trial
 _WIDEST_KERNEL = 0.5  # of the simulator's own SD; it then widens a posterior by 12%
 
 
@@ -116,17 +126,21 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         max_simulations: int | None = None,
         max_seconds: float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        **options: Any,
     ) -> Tensor:
         """Draws `(*sample_shape, parameters)`, in the prior's dtype and in random order.
 
         `x` is `(*event)`, or `(trials, *event)` for iid trials; NaN marks a missing value. The
         other options replace the posterior's own for this call. A run that has not converged
         gets a `ConvergenceWarning`. The budgets and `checkpoint` are those of `sample_posterior`.
+        Data that the model cannot produce get an `ObservationWarning`. The options of sbi's own
+        samplers, such as `init_strategy`, are accepted and have no effect.
         """
         settings = self._settings.updated(
             method=method, num_chains=num_chains, warmup_steps=warmup_steps, thin=thin
         )
         observations = self._x_else_default_x(x)[None]
+        max_seconds = read_sampling_options("sample", options, max_seconds)
         limits = _Limits(max_simulations, max_seconds, checkpoint)
         draws = self._draw(sample_shape, observations, settings, show_progress_bars, seed, limits)
         return draws[..., 0, :]
@@ -145,6 +159,7 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         max_simulations: int | None = None,
         max_seconds: float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        **options: Any,
     ) -> Tensor:
         """Draws `(*sample_shape, batch, parameters)`, from one posterior for each row of `x`.
 
@@ -154,17 +169,54 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         settings = self._settings.updated(
             method=method, num_chains=num_chains, warmup_steps=warmup_steps, thin=thin
         )
+        max_seconds = read_sampling_options("sample_batched", options, max_seconds)
         limits = _Limits(max_simulations, max_seconds, checkpoint)
         return self._draw(
             sample_shape, self._process_x(x), settings, show_progress_bars, seed, limits
         )
 
-    def log_prob(self, theta: Any, x: Any = None, track_gradients: bool = False) -> Tensor:
+    def log_prob(
+        self,
+        theta: Any,
+        x: Any = None,
+        track_gradients: bool = False,
+        *,
+        norm_posterior: bool = False,
+        leakage_correction_params: Any = None,
+    ) -> Tensor:
         """A noisy estimate of the unnormalised log density, with a `NoisyLikelihoodWarning`.
 
-        It is the same as `potential`, and has no gradient.
+        It is the same as `potential`, and has no gradient. `norm_posterior=True` is refused.
         """
+        refuse_normalising(norm_posterior)
         return self.potential(theta, x, track_gradients)
+
+    def log_prob_batched(
+        self,
+        theta: Any,
+        x: Any,
+        norm_posterior: bool = False,
+        track_gradients: bool = False,
+        leakage_correction_params: Any = None,
+    ) -> Tensor:
+        """`log_prob` `(draws, batch)`, for θ `(draws, batch, parameters)` and x `(batch, ...)`."""
+        refuse_normalising(norm_posterior)
+        x, theta = self._process_x(x), as_tensor(theta, "theta")
+        theta = theta[None] if theta.ndim == 2 else theta
+        if theta.ndim != 3 or theta.shape[1] != len(x):
+            raise ValueError(
+                f"theta must have shape (draws, {len(x)}, parameters), with a column for each "
+                f"observation, not {tuple(theta.shape)}."
+            )
+        pairs = zip(theta.unbind(1), x, strict=True)
+        return torch.stack([self.potential(own, data, track_gradients) for own, data in pairs], 1)
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move this posterior alone. sbi moves a prior in place, and others may share it."""
+        self.potential_fn = copy.copy(self.potential_fn)
+        self.prior = self.potential_fn.prior = copy.deepcopy(self.prior)
+        super().to(device)
+        return self
 
     def potential(self, theta: Any, x: Any = None, track_gradients: bool = False) -> Tensor:
         """log p(θ) + log p̂(x | θ), from fresh simulations for each θ of `(*batch, parameters)`."""
@@ -242,9 +294,13 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
         options = settings.for_sampler(num_draws, len(observations), prior.size) | limits._asdict()
         # A square batch takes one more row.
         for_check = (_WIDTH_SIMULATIONS * len(observations) + 1) * self._was_tuned_blind
-        if limits.max_simulations is not None:
+        for_data = None
+        if limits.max_simulations is None:
+            warn_of_cost(len(observations), self.estimator.num_simulations)
+        else:
             budget = count(limits.max_simulations, "max_simulations")
-            options["max_simulations"] = max(1, budget - for_check)
+            for_data = max(1, min(budget // 10, _CHECK_SIMULATIONS * (10 + observations.numel())))
+            options["max_simulations"] = max(1, budget - for_check - for_data)
         with seeded_everywhere(seed, observations.device):
             runs = sample_posteriors(
                 self.estimator,
@@ -257,6 +313,11 @@ class PseudoMarginalPosterior(PicklesClosures, NeuralPosterior):
             )
             self.last_runs = tuple(self._check_tolerance(runs) if for_check else runs)
             draws = torch.stack([thin_evenly(run, num_draws) for run in runs], 1)
+            spent = check_runs(self.estimator, prior, runs, for_data)
+        self.last_runs = tuple(
+            replace(run, num_simulations=run.num_simulations + (spent + at) // len(runs))
+            for at, run in enumerate(self.last_runs)
+        )
         warn_of_problems(runs, num_draws if settings.thin is None else None)
         return draws.reshape(*shape, *draws.shape[1:]).to(self._device)
 

@@ -1,5 +1,6 @@
 """A likelihood estimator in the two forms that sbi evaluates: a potential and a density."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,7 +11,7 @@ from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from torch import Tensor, nn
 
 from torch_enkiabc import LikelihoodEstimator
-from torch_enkiabc.extend import Guard, Observation, Prior, as_estimator, as_tensor
+from torch_enkiabc.extend import Guard, Observation, Prior, arrange_theta, as_estimator, as_tensor
 
 from ._prior import as_distribution, flatten
 
@@ -64,10 +65,14 @@ class SimulatorPotential(BasePotential):
         torch.Size([50])
     """
 
+    prior: Any
+
     def __init__(self, estimator: LikelihoodEstimator, prior: Any) -> None:
         self.estimator = as_estimator(estimator)
         prior = as_distribution(prior)
         self._flat_prior = flatten(prior)
+        if self.flat_prior.names[0] != "theta[0]":  # the simulator may want them by name
+            self.estimator = self._prepared(None)[0]
         device = self.flat_prior.device if estimator.device.type == "cpu" else estimator.device
         super().__init__(prior, device=str(device))
 
@@ -89,15 +94,26 @@ class SimulatorPotential(BasePotential):
 
     def to(self, device: str | torch.device) -> Self:
         """Move the estimator, the prior and the data."""
+        self.prior = copy.deepcopy(self.prior)  # sbi moves it in place, and others may share it
         super().to(device)
         self.estimator.to(self.device)
         self._flat_prior = flatten(self.prior)
         return self
 
+    def _prepared(self, x_o: Any) -> tuple[LikelihoodEstimator, Any]:
+        return self.estimator.prepare(x_o, self.flat_prior.sample, self.flat_prior.names, seconds=0)
+
     def _prepare_x_o(self, x_o: Any) -> Tensor | None:
         """Unlike sbi's, this keeps float64 data as they are, and NaN for missing values."""
         if x_o is None:
             return None
+        if hasattr(x_o, "keys"):  # a dict or a table
+            estimator, x_o = self._prepared(x_o)
+            if getattr(getattr(estimator, "simulator", None), "varying_length", False):
+                raise TypeError(
+                    "sbi keeps x as one tensor, which named output of varying length is not. "
+                    "Summarise inside the simulator, or use torch_enkiabc.sample_posterior."
+                )
         x = as_tensor(x_o, "x", torch.device(self.device))
         Observation.of(x)
         return torch.atleast_2d(x).clone()
@@ -105,6 +121,7 @@ class SimulatorPotential(BasePotential):
     def evaluate(self, theta: Any) -> Tensor:
         """The potential in float64, without a warning, for callers that allow for its noise."""
         prior, x = self.flat_prior, self.x_o
+        theta = arrange_theta(theta, prior.names)
         theta = torch.atleast_2d(as_tensor(theta, "theta", prior.device)).to(prior.dtype)
         if theta.shape[-1] != prior.size:
             raise ValueError(

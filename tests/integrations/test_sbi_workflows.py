@@ -149,7 +149,9 @@ def test_settings_for_sbis_samplers():
         )
     posterior.sample(x=X_O, **QUIET)
     assert len(posterior.last_run.samples) == 7
-    theta, log_weights = inference.build_posterior(sample_with="importance").sample((9000,), x=X_O)
+    theta, log_weights = inference.build_posterior(sample_with="importance").sample(
+        (9000,), x=X_O, method="importance"
+    )
     assert torch.allclose(log_weights.softmax(0) @ theta, EXACT.mean, atol=0.05)
 
 
@@ -158,7 +160,7 @@ def test_settings_for_sbis_samplers():
     [
         {"sample_with": "vi"},
         {"sample_with": "rejection"},
-        {"mcmc_method": "slice_np_vectorized"},
+        {"mcmc_method": "slice_np"},
         {"posterior_parameters": MCMCPosteriorParameters(method="nuts_pyro")},
         {"posterior_parameters": VIPosteriorParameters()},
     ],

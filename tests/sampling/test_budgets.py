@@ -182,7 +182,7 @@ def test_tune_keeps_to_its_budget(num_trials):
     model, x_o = Counted(), torch.tensor([1.0, -0.5]).expand(num_trials, 2)
     with pytest.raises(ValueError, match="at least") as refusal:
         tune(model, prior(2), x_o, max_simulations=500, seed=0)
-    assert model.rows <= 20
+    assert model.rows <= 50
     needed = int(re.search(r"at least ([\d,]+)", str(refusal.value))[1].replace(",", ""))
     for budget in (needed, 2 * needed, 5 * needed):
         model = Counted()

@@ -72,7 +72,7 @@ def test_run_interrupted_in_every_phase_resumes_to_the_same_draws(kind, options,
     expected, before = sample(**options), Model.rows
     for attempt in range(40):  # noqa: B007
         try:
-            run = sample(Model(8, raising(kind)), checkpoint=path, **options)
+            run = sample(Model(16, raising(kind)), checkpoint=path, **options)
             break
         except kind:
             continue
@@ -83,7 +83,7 @@ def test_run_interrupted_in_every_phase_resumes_to_the_same_draws(kind, options,
 
 
 def test_process_killed_outright(unbroken, path):
-    model = Model(45, lambda: os.kill(os.getpid(), signal.SIGKILL))
+    model = Model(53, lambda: os.kill(os.getpid(), signal.SIGKILL))
     options = {"checkpoint": path, "checkpoint_seconds": 1e-6}
     process = multiprocessing.get_context("fork").Process(
         target=sample, args=[model], kwargs=options

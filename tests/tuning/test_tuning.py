@@ -77,8 +77,6 @@ EXACT = {
 def test_the_tuned_posterior_is_the_exact_one(name):
     simulator, log_likelihood, theta, reach, num_trials = EXACT[name]
     x_o = simulate(simulator, theta, num_trials)
-    if name in ("counts", "yes or no"):  # mildly skewed
-        warnings.filterwarnings("ignore", "The simulations are skewed")
     tuning = tune(simulator, WIDE, x_o, seed=0)
     grid = torch.linspace(theta - reach, theta + reach, 31)
     mean, sd = moments(grid, log_likelihood(grid[:, None, None], x_o).sum((1, 2)))
@@ -279,12 +277,11 @@ def test_bad_input_is_explained(options, error, message):
         tune(**{"simulator": precise, "prior": Uniform(0.0, 1.0), "x_o": [0.5], **options})
 
 
-def test_a_skewed_summary_is_named_until_a_logarithm_cures_it():
+def test_skew_that_no_estimator_fits_is_named_until_a_logarithm_cures_it():
     def simulator(theta):
-        normal = theta + torch.randn(len(theta), 2)
-        return torch.stack([normal[:, 0] + 100, normal[:, 1].exp()], 1)
+        return (theta + 1.5 * torch.randn(len(theta), 6) + 1.5 * torch.randn_like(theta)).exp()
 
-    options = {"x_o": [100.0, 1.0], "theta": [0.0], "seed": 0}
-    with pytest.warns(UserWarning, match=r"skewed at theta in summary\[1\], and"):
+    options = {"x_o": torch.ones(6), "theta": [0.0], "seed": 0}
+    with pytest.warns(UserWarning, match=r"skewed at theta in summary\[0\].*evidence"):
         tune(simulator, Normal(torch.zeros(1), 1.0), **options)
     assert not tune(simulator, Normal(torch.zeros(1), 1.0), summary=torch.log, **options).problems

@@ -21,7 +21,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
         raise TypeError(f"{name} is complex. Pass the real and imaginary parts as separate values.")
     value = value.detach()
     if not value.is_floating_point():
-        value = value.double()
+        value = (value.cpu() if value.is_mps else value).double()
     return value if device is None else value.to(device)
 
 
@@ -44,6 +44,14 @@ def _from_array_like(value: Any, name: str) -> Tensor:
         return torch.from_numpy(np.array(array, array.dtype if keep else np.float64, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{problem}: {error}") from error
+
+
+def require_float64(device: torch.device, name: str) -> None:
+    if device.type == "mps":
+        raise ValueError(
+            f"{name} is on Apple's MPS, which has no float64, and the algebra needs it. Keep it on "
+            "the CPU. The simulator itself may move theta to MPS, and return its output from there."
+        )
 
 
 def number(value: Any, name: str) -> float:

@@ -1,11 +1,16 @@
 """What compiled kernels share. Import it only from modules that are themselves loaded lazily."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
+_IMPORT = re.compile(r"^\s*from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
 _VECTORISED: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -13,8 +18,30 @@ _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": 
 helper: Any = numba.njit(**_NO_WRAPPERS, **_VECTORISED)
 
 
+def stamp(function: Callable[..., Any]) -> None:
+    """Numba's cache watches only the function's own file, so name it after all that it imports."""
+    function.__qualname__ += "_" + source_digest(Path(function.__code__.co_filename))
+
+
+@cache
+def source_digest(path: Path) -> str:
+    """A hash of a file, and of those that it reaches by relative imports."""
+    sources: dict[Path, bytes] = {}
+    pending = [path]
+    while pending:
+        if (file := pending.pop()) in sources or not file.is_file():
+            continue
+        sources[file] = file.read_bytes()
+        for dots, module, names in _IMPORT.findall(sources[file].decode()):
+            target = file.parents[len(dots) - 1].joinpath(*module.split("."))
+            pending += [target.with_suffix(".py"), target / "__init__.py"]
+            pending += [target / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return hashlib.blake2b(b"".join(sorted(sources.values())), digest_size=6).hexdigest()
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile without the GIL, and keep the result on disk where that is possible."""
+    stamp(function)
     try:
         return numba.njit(nogil=True, cache=True, **_VECTORISED)(function)
     except RuntimeError:  # neither the package nor the user's cache directory is writable

@@ -5,6 +5,7 @@ import numbers
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 import torch
@@ -33,12 +34,20 @@ def derive_seed(*labels: int | str) -> int:
 
 
 def _torch_generators(device: torch.device) -> list[torch.Generator]:
-    generators = [torch.default_generator]
+    """Every GPU's too, once CUDA is in use: users' code may draw there, wherever θ is."""
     if device.type == "cuda" and torch.cuda.is_available():
         torch.cuda.init()
-        index = torch.cuda.current_device() if device.index is None else device.index
-        generators.append(torch.cuda.default_generators[index])
-    return generators
+    on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+    return [torch.default_generator, *on_gpus]
+
+
+@cache
+def _has_cuda() -> bool:
+    return torch.cuda.device_count() > 0  # unlike is_available, this leaves a fork safe
+
+
+def _is_cuda_dormant() -> bool:
+    return _has_cuda() and not torch.cuda.is_initialized()
 
 
 @contextmanager
@@ -53,25 +62,30 @@ def _restoring_torch(device: torch.device) -> Iterator[None]:
 
 
 def _reseed_torch(seed: int, device: torch.device) -> None:
-    for generator in _torch_generators(device):
-        generator.manual_seed(derive_seed(seed))
+    for index, generator in enumerate(_torch_generators(device)):
+        generator.manual_seed(derive_seed(seed, "cuda") if index else derive_seed(seed))
 
 
 @contextmanager
 def restoring_generators(device: torch.device = _CPU) -> Iterator[None]:
     """Put the global generators of torch, NumPy and `random` back after a block."""
     numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
+    was_dormant = device.type != "cuda" and _is_cuda_dormant()
     try:
         with _restoring_torch(device):
             yield
     finally:
         np.random.set_state(numpy_state)
         random.setstate(python_state)
+        if was_dormant:  # it had no state yet, only the seed that torch.manual_seed gives it
+            torch.cuda.manual_seed_all(torch.initial_seed())
 
 
 def reseed(seed: int, device: torch.device = _CPU) -> None:
     """Seed all three. They share an algorithm, so equal seeds would give equal streams."""
     _reseed_torch(seed, device)
+    if _is_cuda_dormant():  # takes effect if the block is the first to use CUDA
+        torch.cuda.manual_seed_all(derive_seed(seed, "cuda"))
     np.random.seed(derive_seed(seed, "numpy") % 2**32)
     random.seed(derive_seed(seed, "python"))
 

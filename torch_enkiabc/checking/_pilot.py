@@ -15,7 +15,6 @@ from ..simulation._parameters import arrange_theta
 from ..simulation._problem import Problem, connect
 from ..simulation._simulator import Simulator, as_simulator
 from ..simulation._summaries import apply_summary, summarise, summarise_data
-from ..simulation._tables import names_of
 
 
 class Match(NamedTuple):
@@ -144,8 +143,8 @@ def successes(members: Tensor) -> Tensor:
 def pilot_at(simulator: Any, x_o: Any, summary: Any, theta: Any, name: str) -> tuple[Pilot, Tensor]:
     """A pilot and the draws, where no prior is at hand, so that θ brings its own names."""
     simulator = as_simulator(simulator)
-    own = names_of(theta) or (theta.names if hasattr(theta, "samples") else None)
-    names = simulator.names or own
+    own = getattr(theta, "names", None) if hasattr(theta, "samples") else None
+    names = simulator.names_for(theta) or own
     if hasattr(theta, "samples") and own and names and sorted(own) == sorted(names):
         theta = {key: theta.samples[..., at] for at, key in enumerate(own)}
     draws = as_draws(arrange_theta(theta, names, name), name)

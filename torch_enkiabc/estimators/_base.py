@@ -1,15 +1,16 @@
 """The interface that every likelihood estimator shares."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._runtime._checks import as_tensor, count
+from .._runtime._checks import as_tensor, count, require_float64
 from .._runtime._memory import join_chunks, require_memory, rows_per_chunk
 from .._runtime._random import seeded
 from ..simulation._ledger import Ledger, is_counting, record
@@ -76,6 +77,16 @@ class LikelihoodEstimator(nn.Module, ABC):
     def device(self) -> torch.device:
         """Where `.to(device)` last put the estimator."""
         return self._device_marker.device
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        """Those of a simulator that is a module. sbi asks when it takes this for a network."""
+        if sys._getframe(1).f_code.co_name == "likelihood_estimator_based_potential":  # noqa: SLF001
+            raise TypeError(
+                f"{type(self).__name__} is a noisy estimator, not a density network. For a "
+                "potential, use torch_enkiabc_sbi.SimulatorPotential(estimator, prior). For sbi's "
+                "own samplers, which need an exact density, use EmulatorInference."
+            )
+        return super().parameters(recurse)
 
     def forward(self, theta: Any, x_o: Any, *, seed: int | None = None) -> Tensor:
         """The same as `log_likelihood`."""
@@ -220,6 +231,7 @@ def as_estimator(estimator: Any) -> LikelihoodEstimator:
 
 def as_theta(theta: Any, default_device: torch.device) -> Tensor:
     device = None if isinstance(theta, Tensor) else default_device
+    require_float64(device or theta.device, "theta, or the estimator,")
     theta = torch.atleast_1d(as_tensor(theta, "theta", device))
     if theta.shape[-1] == 0:
         raise ValueError("theta has no parameters. Its shape must be (*batch, parameters).")

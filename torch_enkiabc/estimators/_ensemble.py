@@ -82,9 +82,8 @@ class EnsembleEstimator(LikelihoodEstimator):
             vars(self)["summary"] = summary
 
     def _read_problem(self, theta: Any, x_o: Any, paired: bool = False) -> tuple[Any, Any]:
-        if (given := names_of(theta)) is not None:
-            if self.simulator.names is None:
-                self.adopt(self.simulator.named(given), self.summary)
+        if names_of(theta) is not None:
+            self.adopt(self.simulator.named(self.simulator.names_for(theta)), self.summary)
             theta = arrange_theta(theta, self.simulator.names)
         first = x_o[0] if isinstance(x_o, list | tuple) and len(x_o) else x_o
         if names_of(first) is None and not self.simulator.varying_length:

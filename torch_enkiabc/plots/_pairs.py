@@ -7,7 +7,7 @@ import numpy as np
 
 from ._canvas import INK, TRUTH, add_legend, colour, hide_vertical_scale, line_style, new_grid
 from ._density import Span, density, enclosing_levels, find_span
-from ._inputs import as_chains, as_labels, as_truth, parameter_names
+from ._inputs import as_chains, as_labels, as_truth, in_one_order, parameter_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def plot_pairs(runs: Any, truth: Any = None, names: Sequence[str] | None = None)
         >>> len(figure.axes)
         3
     """
-    given = dict(runs) if isinstance(runs, Mapping) else {None: runs}
+    given = in_one_order(runs) if isinstance(runs, Mapping) else {None: runs}
     groups = _pool_chains(given)
     size = groups[0].shape[1]
     own_names = parameter_names(list(given.values()), size)

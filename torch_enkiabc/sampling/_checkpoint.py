@@ -41,12 +41,13 @@ class Checkpoint:
         if not path.exists():
             require_writable(path)
 
-    def begin(self) -> None:
+    def begin(self, shares_noise: bool = False) -> None:
         """Record the problem of a new run."""
         start, target = self._settings.get("initial_theta"), self._target
         self._identity = {
             "problem": self._describe(),
             "libraries": library_versions(),
+            "shares_noise": shares_noise,
         }
         self._probes = take_probes(target.prior, target.observation, target.fingerprint, start)
 
@@ -81,6 +82,7 @@ class Checkpoint:
             if header["version"] == 1:
                 from_version_1(saved, tensors)
             self._identity = {key: saved[key] for key in ("problem", "libraries")}
+            self._identity["shares_noise"] = saved.get("shares_noise", False)
             self._probes, self._length = under("probe/", tensors), saved["length"]
             target.ledger.resume(saved["num_simulations"], saved["seconds"])
             problem = saved["problem"]

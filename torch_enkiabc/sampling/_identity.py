@@ -31,12 +31,13 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return header, tensors
 
 
-def simulations_spent(path: Path | None) -> int:
-    """By the calls that a checkpoint holds. A damaged one is reported when it is resumed."""
+def peek(path: Path | None) -> tuple[int, bool]:
+    """A checkpoint's simulations, and whether their noise was shared. Resuming reports damage."""
     if path is not None and path.exists():
         with suppress(KeyError, TypeError, ValueError, OSError):
-            return int(read_checkpoint(path)[0]["checkpoint"]["num_simulations"])
-    return 0
+            saved = read_checkpoint(path)[0]["checkpoint"]
+            return int(saved["num_simulations"]), bool(saved.get("shares_noise"))
+    return 0, False
 
 
 def save_or_warn(path: Path, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:

@@ -1,5 +1,6 @@
 """The pseudo-marginal chain under Pyro's MCMC, which owns the loop and asks for each step."""
 
+import inspect
 import math
 import multiprocessing
 import os
@@ -7,6 +8,7 @@ import warnings
 from collections import OrderedDict
 from typing import Any
 
+import cloudpickle
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
@@ -70,7 +72,7 @@ class PseudoMarginalKernel(MCMCKernel):
         super().__init__()
         prior = as_prior(prior)
         with Ledger() as ledger:
-            estimator, data, initial_theta, _ = open_run(
+            estimator, data, initial_theta, *_ = open_run(
                 estimator, prior, Single(x_o), initial_theta
             )
         self._num_probes = ledger.num_simulations
@@ -111,11 +113,21 @@ class PseudoMarginalKernel(MCMCKernel):
 
     def _seed_for_run(self) -> int:
         self._num_runs += 1
-        if os.getpid() != self._process:  # Pyro's workers hold equal copies of this kernel
-            return derive_seed(self._first_seed, multiprocessing.current_process().name)
+        if (chain := _parallel_chain()) is not None:  # each holds an equal copy of this kernel
+            return derive_seed(self._first_seed, "chain", chain, self._num_runs)
         if self._is_seeded:
             return derive_seed(self._first_seed, "run", self._num_runs)
+        if os.getpid() != self._process:  # forked copies share the global generator's state
+            name = multiprocessing.current_process().name
+            return derive_seed(self._first_seed, name, self._num_runs)
         return resolve_seed(None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pyro may spawn its workers, and plain pickle refuses a lambda.
+        return {"pickled": cloudpickle.dumps(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(cloudpickle.loads(state["pickled"]) if "pickled" in state else state)
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         """Take one step. `params` is ignored: the kernel holds the point and its estimate."""
@@ -153,7 +165,7 @@ class PseudoMarginalKernel(MCMCKernel):
         """What Pyro's progress bar shows."""
         return OrderedDict(acceptance=f"{self._acceptance_rate():.3f}")
 
-    def diagnostics(self) -> dict[str, float]:
+    def diagnostics(self) -> dict[str, Any]:
         """Acceptance, noise and cost. Pyro asks when a chain ends; a stuck one gets a warning."""
         rate, phase = self._acceptance_rate(), self._sampler and self._sampler.first.phase
         noise = float(phase.noise) if isinstance(phase, Sampling) else math.nan
@@ -161,7 +173,18 @@ class PseudoMarginalKernel(MCMCKernel):
             message = f"The chain is stuck: it accepted {rate:.1%} of its steps. {remedy(noise)}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return {
+            "divergences": [],  # ArviZ expects them of every kernel
             "acceptance rate": rate,
             "log-likelihood SD": noise,
             "simulations": self._setup.target.ledger.num_simulations,
         }
+
+
+def _parallel_chain() -> int | None:
+    """The chain's number, if one of Pyro's workers is the caller."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_qualname == "_Worker.run" and "pyro" in frame.f_globals["__name__"]:
+            return frame.f_locals["self"].chain_id
+        frame = frame.f_back
+    return None

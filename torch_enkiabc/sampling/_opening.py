@@ -1,13 +1,13 @@
 """Read the arguments of a run that may have names, and try the model before the run begins."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._runtime._checks import as_tensor
+from .._runtime._checks import as_tensor, require_float64
 from ..estimators._base import LikelihoodEstimator, as_estimator
 from ..simulation._observation import Observation
 from ..simulation._parameters import are_given, arrange_theta
@@ -22,6 +22,7 @@ class Opening(NamedTuple):
     observation: Observation
     initial_theta: Any
     simulations: Any
+    check_noise: Callable[[float], Any]  # takes the seconds that it may use
 
 
 class Single(NamedTuple):
@@ -50,6 +51,8 @@ def open_run(
     initial_theta = arrange(initial_theta, "initial_theta")
     device = prior.device if estimator.device.type == "cpu" else estimator.device
 
+    require_float64(device, "The estimator")
+
     def sample(size: int) -> Tensor:
         """The simulator may be unusable far from a start that the user chose."""
         if initial_theta is not None:
@@ -71,4 +74,8 @@ def open_run(
             x = read_simulations(simulator, x, sample)
         simulations = arrange(theta, "simulations' theta"), x
     observation = data if is_read else Observation.of(x_o, batched=batched)
-    return Opening(estimator, observation, initial_theta, simulations)
+
+    def check_noise(seconds: float) -> None:
+        estimator.prepare(None, sample, own, seconds=seconds)
+
+    return Opening(estimator, observation, initial_theta, simulations, check_noise)

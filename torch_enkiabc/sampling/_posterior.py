@@ -1,5 +1,6 @@
 """`sample_posterior`: the call that most users make."""
 
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from ._advice import ConvergenceWarning
 from ._checkpoint import Checkpoint
 from ._driver import drive
 from ._findings import add_findings, add_to_run
-from ._identity import simulations_spent
+from ._identity import peek
 from ._opening import Single, open_run
 from ._plan import Setup
 from ._run import PosteriorRun
@@ -142,17 +143,17 @@ def sample_posteriors(
     num_samples, prior = count(num_samples, "num_samples"), as_prior(prior)
     path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
     names = prior.names if names is None else as_names(names, prior.size)
-    errors, left = ErrorLog(), ledger.remaining - simulations_spent(path)
+    errors, (spent, shares_noise) = ErrorLog(), peek(path)
     try:
-        with ledger, errors, Ledger(max_simulations=max(1, int(min(left, 2**53)))):
-            estimator, observations, initial_theta, simulations = open_run(
-                estimator,
-                prior,
-                observations,
-                initial_theta,
-                simulations,
-                names,
-                ledger.seconds_left / 10,
+        with (
+            ledger,
+            errors,
+            Ledger(max_simulations=max(1, int(min(ledger.remaining - spent, 2**53)))),
+        ):
+            # A new run tries the noise once its budget is known to suffice.
+            seconds = math.inf if shares_noise else 0.0
+            estimator, observations, initial_theta, simulations, check_noise = open_run(
+                estimator, prior, observations, initial_theta, simulations, names, seconds
             )
     except BaseException as error:
         vars(error).update(run=None, runs=[])
@@ -187,8 +188,9 @@ def sample_posteriors(
             sampler.measure()
             if is_new:
                 sampler.plan(is_warm_up_fixed=warmup_steps is not None)
+                check_noise(ledger.seconds_left / 10)
             if file is not None and is_new:
-                file.begin()
+                file.begin(errors.saw_shared_noise)
         except BaseException as error:
             runs = sampler.runs()
             vars(error).update(run=runs[0] if runs else None, runs=runs)

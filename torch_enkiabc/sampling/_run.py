@@ -15,6 +15,7 @@ from .._runtime._checks import as_tensor
 from .._runtime._storage import as_path, damaged, read_archive, write_archive
 from . import _diagnostics
 from ._advice import find_problems
+from ._arviz import to_arviz
 from ._summary import Summary
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
@@ -136,17 +137,14 @@ class PosteriorRun:
         return notes + [f"Warning: {problem}" for problem in self.problems]
 
     def to_arviz(self) -> Any:
-        """An `arviz.InferenceData` with a variable for each name, and the data."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: install the 'arviz' extra.") from error
-        return arviz.from_dict(
-            posterior={name: self[name].cpu().numpy() for name in self.names},
+        """ArviZ's `InferenceData`, or from 1.0 its `DataTree`, with each name and the data."""
+        groups = {
+            "posterior": {name: self[name].cpu().numpy() for name in self.names},
             # Not the log_likelihood group: that is pointwise, and LOO on this would mislead.
-            sample_stats={"log_likelihood_estimate": self.log_likelihood.cpu().numpy()},
-            observed_data={"x_o": self.x_o.cpu().numpy()},
-        )
+            "sample_stats": {"log_likelihood_estimate": self.log_likelihood.cpu().numpy()},
+            "observed_data": {"x_o": self.x_o.cpu().numpy()},
+        }
+        return to_arviz(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to one file, atomically and without pickle."""

@@ -18,6 +18,7 @@ class ErrorLog:
 
     def __init__(self) -> None:
         self.num_errors = self.num_timeouts = 0
+        self.saw_shared_noise = False  # a checkpoint must know, to call the simulator alike
         self._first = ""
 
     def __enter__(self) -> Self:
@@ -47,6 +48,11 @@ class ErrorLog:
 def log_errors(errors: Sequence[str]) -> None:
     for log in _OPEN.get():
         log.add(errors)
+
+
+def log_shared_noise() -> None:
+    for log in _OPEN.get():
+        log.saw_shared_noise = True
 
 
 class _Expired(BaseException):

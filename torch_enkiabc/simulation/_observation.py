@@ -95,7 +95,8 @@ class Observation:
 
 def as_observation(x_o: Any, device: torch.device | None = None) -> Tensor:
     """The data in float64. NaN marks a missing value."""
-    observed = as_tensor(x_o, "x_o", device).double()
+    observed = as_tensor(x_o, "x_o", device)
+    observed = (observed.cpu() if observed.is_mps else observed).double()
     if observed.numel() == 0:
         raise ValueError("x_o is empty. Pass the data in the shape of one simulation.")
     if not observed.isfinite().all():

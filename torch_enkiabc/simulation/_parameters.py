@@ -38,12 +38,12 @@ def arrange_theta(theta: Any, names: Sequence[str] | None, label: str = "theta")
     if (given := names_of(theta)) is None:
         return theta
     if names is None or not (are_given(names) or set(names) <= set(given)):
-        if isinstance(theta, Mapping) and len(given) > 1:
+        if isinstance(theta, Mapping):
             raise TypeError(
-                f"{label} is a dict, but the parameters have no names to match. Give the prior as "
-                f"a dict too, or pass {label} as an array."
+                f"{label} is a dict, but the parameters have no names to match. Pass an array, or "
+                "name them: give the prior as a dict, or pass Simulator(fn, names=...)."
             )
-        return next(iter(theta.values())) if isinstance(theta, Mapping) else theta
+        return theta
     shapes = group_names(names)
     if None not in match_names(names, given):
         shapes = dict.fromkeys(names, ())

@@ -16,6 +16,7 @@ from torch.distributions import (
     constraints,
 )
 
+from .._runtime._checks import require_float64
 from .._runtime._random import seeded_everywhere
 from ._scipy import SciPyDistribution, is_scipy
 
@@ -35,6 +36,7 @@ class _Block:
         draws = self.base.sample((_NUM_TRIAL_DRAWS,))
         if not isinstance(draws, Tensor):
             raise TypeError(f"{label}.sample must return a tensor, not {type(draws).__name__}.")
+        require_float64(draws.device, label)
         if len(draws.unique()) < _NUM_TRIAL_DRAWS / 4 and (draws == draws.round()).all():
             raise _discrete_error(label)
         self.dtype, self.device = draws.dtype, draws.device

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._runtime._checks import as_tensor, choice, count, positive_number
 from .._runtime._random import derive_seed, resolve_seed
 from ._call import Block, Call
-from ._errors import log_errors
+from ._errors import log_errors, log_shared_noise
 from ._ledger import require
 from ._output import (
     Output,
@@ -136,8 +136,8 @@ class Simulator:
 
     def __call__(self, theta: Any, *, seed: int | None = None) -> Tensor:
         """Simulate once for each row of θ `(n, parameters)`, on θ's device."""
-        if not isinstance(theta, Tensor) and (given := names_of(theta)) and self.names is None:
-            return self.named(given)(theta, seed=seed)
+        if not isinstance(theta, Tensor) and (names := self.names_for(theta)) != self.names:
+            return self.named(names)(theta, seed=seed)
         theta = as_tensor(arrange_theta(theta, self.names), "theta")
         if theta.ndim != 2 or len(theta) == 0:
             raise ValueError(f"theta must have shape (n, parameters), not {tuple(theta.shape)}.")
@@ -162,6 +162,12 @@ class Simulator:
                 if self._event and values.shape[1:] != self._event and not is_bare_failure(values):
                     raise different_shapes(self._event, values.shape[1:])
                 yield numbers[index], self._conform(values)
+
+    def names_for(self, theta: Any) -> tuple[str, ...] | None:
+        """Its own names, or else those of a named θ if the function takes them as keywords."""
+        if self.names is None and (given := names_of(theta)) and Naming.of(self.fn, given).keywords:
+            return tuple(given)
+        return self.names
 
     def named(self, names: Sequence[str] | None) -> "Simulator":
         """This simulator for parameters with these names; a copy, if that changes anything."""
@@ -195,7 +201,7 @@ class Simulator:
 
     def check_noise(self, sample: Callable[[int], Tensor], seconds: float = math.inf) -> None:
         """Go over to one row in each call, if the rows of a batch prove to share their noise."""
-        if not self._call.batched or self._call.in_single_rows:
+        if not self._call.batched or self._call.in_single_rows or seconds <= 0:
             return
         whole = self._twin()
         vars(whole)["_block_size"] = _WHOLE_BATCH
@@ -203,6 +209,7 @@ class Simulator:
         if whole.has_run:
             vars(self).update({key: vars(whole)[key] for key in _LEARNT if key in vars(whole)})
         if is_shared:
+            log_shared_noise()
             self._call = self._call._replace(in_single_rows=True)
             warnings.warn(
                 "The simulator shares noise between the rows of a batch, as theta + randn(2) does, "

@@ -2,8 +2,12 @@
 
 import io
 import math
+import multiprocessing
+import multiprocessing.util
+import os
 import pickle
 import random
+import sys
 import threading
 import traceback
 import warnings
@@ -12,6 +16,7 @@ from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import cloudpickle
 import numpy as np
@@ -28,6 +33,8 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", 
 
 # The threads of one process share the global generators, so they take turns.
 _GENERATOR_LOCK = threading.Lock()
+_CLOSED_AT_EXIT: WeakSet[Executor] = WeakSet()
+_INHERITED: list[Executor | None] = []
 
 _Result = TypeVar("_Result")
 
@@ -44,6 +51,8 @@ def run_on_workers(
             yield from _run_on_threads(call, blocks, executor)
         elif executor is not None:
             yield from _run_on_processes(call, dict(enumerate(blocks)), executor, len(blocks))
+        elif multiprocessing.current_process().daemon:  # it may have no children
+            yield from ((index, call.run([block])[0]) for index, block in enumerate(blocks))
         else:
             num_tasks = len(blocks) if eager else _TASKS_PER_WORKER * num_workers
             yield from _run_on_local_pool(call, dict(enumerate(blocks)), num_workers, num_tasks)
@@ -62,14 +71,36 @@ def _run_on_threads(
     return _gather(executor, [(partial(run, block), call.num_rows([block])) for block in blocks])
 
 
+def _local_pool(num_workers: int) -> Executor:
+    from loky import get_reusable_executor
+
+    environment = dict.fromkeys(_THREAD_LIMITS, "1")
+    pool = get_reusable_executor(num_workers, timeout=_IDLE_SECONDS, env=environment)
+    if multiprocessing.parent_process() is not None and pool not in _CLOSED_AT_EXIT:
+        # A child waits for its own children at exit, before loky's handler would end them.
+        _CLOSED_AT_EXIT.add(pool)
+        multiprocessing.util.Finalize(None, pool.shutdown, exitpriority=100)
+    return pool
+
+
+def _forget_pool() -> None:
+    """A forked child inherits loky's stored executor, but not the threads that serve it."""
+    global _GENERATOR_LOCK
+    _GENERATOR_LOCK = threading.Lock()
+    if (stored := sys.modules.get("loky.reusable_executor")) is not None:
+        _INHERITED.append(vars(stored)["_executor"])  # its finaliser would signal the parent's pool
+        vars(stored).update(_executor=None, _executor_kwargs=None, _executor_lock=threading.RLock())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_pool)
+
+
 def _run_on_local_pool(
     call: Call, pending: dict[int, Block], num_workers: int, num_tasks: int
 ) -> Iterator[tuple[int, Output]]:
-    from loky import get_reusable_executor
-
     def attempt() -> Iterator[tuple[int, Output]]:
-        environment = dict.fromkeys(_THREAD_LIMITS, "1")
-        pool = get_reusable_executor(num_workers, timeout=_IDLE_SECONDS, env=environment)
+        pool = _local_pool(num_workers)
         for index, output in _run_on_processes(call, dict(pending), pool, num_tasks):
             del pending[index]
             yield index, output

@@ -12,6 +12,7 @@ PAIRS_PER_TERM = 10
 FEWEST_FOR_LINE, FEWEST_FOR_CURVE = 2, 4
 LEAST_FREEDOM = 0.1  # the share of the residuals that a fit is taken to leave, at worst
 TINY = 1e-300
+_MOST_MATRICES = 16_384  # cuSOLVER is reported to crash on batches above about 32,000
 RANK_TOLERANCE = 1e-11
 # Where tied values leave a term undetermined, the curvature gives way first.
 LINEAR_RIDGE, CURVATURE_RIDGE = 1e-14, 1e-6
@@ -83,11 +84,18 @@ def _reciprocal_root(variances: Tensor, floor: Tensor | float = TINY) -> Tensor:
     return variances.rsqrt().where(variances > floor, 0.0)
 
 
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    if len(matrices) <= _MOST_MATRICES:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_MOST_MATRICES)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
+
 def _principal_axes(predictors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The whitening matrix, zero where nothing varies, and the correlations' eigenvalues."""
     covariance = (predictors * weights) @ predictors.mT
     scales = _reciprocal_root(covariance.diagonal(0, 1, 2))[:, None]
-    eigenvalues, axes = torch.linalg.eigh((covariance * scales * scales.mT).nan_to_num(0, 0, 0))
+    eigenvalues, axes = _eigh((covariance * scales * scales.mT).nan_to_num(0, 0, 0))
     whitening = _reciprocal_root(eigenvalues, RANK_TOLERANCE)[..., None] * axes.mT * scales
     return whitening, eigenvalues.where(eigenvalues > RANK_TOLERANCE, 0.0)
 

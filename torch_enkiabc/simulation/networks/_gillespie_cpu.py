@@ -14,7 +14,7 @@ from numba import carray, types
 from numba.core import cgutils
 from torch import Tensor
 
-from ..._runtime._compile import split_mix
+from ..._runtime._compile import split_mix, stamp
 from ..._runtime._random import draw_seed
 from ..._runtime._threads import run_in_threads
 from ._event_loop import (
@@ -54,9 +54,7 @@ def simulate_on_cpu(
 
 
 def _as_c_function(function: Callable[..., None]) -> Any:
-    # Numba's cache watches only this file, so constants from other files go into the cache's name.
-    layout = (NUM_LANES, TIME_LEFT, EVENTS_LEFT, EXPONENTIAL, RANDOM_LOW, RANDOM_HIGH, FIRST_COUNT)
-    function.__qualname__ += "".join(f"_{value}" for value in layout)
+    stamp(function)
     signature = types.void(types.CPointer(types.voidptr))
     try:
         return numba.cfunc(signature, cache=True)(function)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 _TERM = re.compile(r"(\d*)\s*\*?\s*([^\W\d]\w*)")
 _NOTHING = ("", "0", "∅")
+_MOST_CONSUMED = 170  # the hazard divides by its factorial, which must fit in float64
+_MOST_PRODUCED = 2**53  # beyond it, float64 skips whole numbers
 
 
 class Reactions(NamedTuple):
@@ -37,13 +39,14 @@ def parse_reactions(equations: Sequence[str], species: Sequence[str]) -> Reactio
                 f"The reaction {equation!r} must have exactly one '->'. Write a reversible "
                 "reaction as two."
             )
-        before, after = (_parse_side(side, equation, species) for side in sides)
+        before = _parse_side(sides[0], equation, species, _MOST_CONSUMED)
+        after = _parse_side(sides[1], equation, species, _MOST_PRODUCED)
         consumed.append(before)
         changes.append(tuple(new - old for old, new in zip(before, after, strict=True)))
     return Reactions(tuple(consumed), tuple(changes))
 
 
-def _parse_side(side: str, equation: str, species: Sequence[str]) -> tuple[int, ...]:
+def _parse_side(side: str, equation: str, species: Sequence[str], most: int) -> tuple[int, ...]:
     counts = dict.fromkeys(species, 0)
     for term in [] if side.strip() in _NOTHING else side.split("+"):
         match = _TERM.fullmatch(term.strip())
@@ -59,4 +62,9 @@ def _parse_side(side: str, equation: str, species: Sequence[str]) -> tuple[int, 
                 f"every species a starting count; it has {', '.join(species)}."
             )
         counts[name] += int(multiple or 1)
+        if counts[name] > most:
+            raise ValueError(
+                f"The reaction {equation!r} has more than {most:,} of {name!r} on one side, which "
+                "is the limit. Count the species in larger units."
+            )
     return tuple(counts.values())
