@@ -17,7 +17,7 @@ LOADED_ON_DEMAND = {"sbi", "numba", "matplotlib", "arviz", "scipy", "pandas", "d
 # Each may import only from those before it.
 LAYERS = [
     *("_version", "_runtime", "_numerics", "simulation", "kalman", "estimators", "sampling"),
-    *("checking", "tuning", "extend", "models", "plots", "__init__"),
+    *("emulation", "checking", "tuning", "inferring", "extend", "models", "plots", "__init__"),
 ]
 FILES = {
     ".".join(path.relative_to(folder).with_suffix("").parts): path

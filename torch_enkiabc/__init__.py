@@ -1,7 +1,10 @@
-"""Bayesian inference for stochastic simulators by ensemble Kalman inversion."""
+"""Bayesian inference for stochastic simulators by emulation and ensemble Kalman inversion."""
 
 from ._version import __version__
+from .checking._calibration import Calibration, check_calibration
 from .checking._observation_check import ObservationCheck, ObservationWarning, check_observation
+from .emulation._emulator import Emulator
+from .emulation._run import EmulatedRun
 from .estimators._abc import ABC
 from .estimators._base import Estimate, LikelihoodEstimator
 from .estimators._comparison import Comparison, compare_estimators
@@ -11,6 +14,7 @@ from .estimators._local import LocalKalmanABC
 from .estimators._particle_filter import ParticleFilter
 from .estimators._rare_event import RareEventABC
 from .estimators._synthetic import SyntheticLikelihood
+from .inferring._infer import infer
 from .kalman import Inversion, ienki
 from .sampling._advice import ConvergenceWarning
 from .sampling._kernel import PseudoMarginalKernel
@@ -24,8 +28,11 @@ from .tuning._tuning import Tuning, tune
 
 __all__ = [
     "ABC",
+    "Calibration",
     "Comparison",
     "ConvergenceWarning",
+    "EmulatedRun",
+    "Emulator",
     "EnsembleKalmanFilter",
     "Estimate",
     "IEnKIABC",
@@ -46,9 +53,11 @@ __all__ = [
     "Trajectory",
     "Tuning",
     "__version__",
+    "check_calibration",
     "check_observation",
     "compare_estimators",
     "ienki",
+    "infer",
     "invert_parameters",
     "sample_posterior",
     "sample_posteriors",

@@ -98,7 +98,12 @@ def box(low, high):
 
 def shifted_exponential(theta):
     shift = torch.distributions.AffineTransform(theta, 1.0)
-    return _Bounded(torch.distributions.TransformedDistribution(Exponential(torch.ones_like(theta), validate_args=False), shift, validate_args=False), theta)
+    return _Bounded(
+        torch.distributions.TransformedDistribution(
+            Exponential(torch.ones_like(theta), validate_args=False), shift, validate_args=False
+        ),
+        theta,
+    )
 
 
 class _Bounded(NamedTuple):
@@ -124,12 +129,16 @@ def linear(seed, size=30):
     covariance = (torch.eye(size) + matrix @ matrix.T / 0.09).inverse()
     marginal = MultivariateNormal(0 * x_o, matrix.T @ matrix + 0.09 * torch.eye(size + 10))
     mean = covariance @ matrix @ x_o / 0.09
-    return Exact(simulator, prior, x_o, mean, covariance.diag().sqrt(), float(marginal.log_prob(x_o)))
+    return Exact(
+        simulator, prior, x_o, mean, covariance.diag().sqrt(), float(marginal.log_prob(x_o))
+    )
 
 
 def ma2(seed):
     task = models.ma2(seed=seed)
-    return by_quadrature(task.simulator, task.prior, task.x_o, lambda t: task.log_likelihood(t, task.x_o), 20_000)
+    return by_quadrature(
+        task.simulator, task.prior, task.x_o, lambda t: task.log_likelihood(t, task.x_o), 20_000
+    )
 
 
 def autoregression(seed, length=100):
@@ -235,10 +244,18 @@ PROBLEMS = {
     "binomial": from_distribution(lambda t: Binomial(30, t), Beta(1.0, 1.0), [0.1]),
     "poisson": from_distribution(Poisson, COUNTS, [2.3], 10),
     "geometric": from_distribution(lambda t: Geometric(1 / (1 + t)), COUNTS, [2.3], 10),
-    "choice_and_time": from_distribution(ChoiceAndTime, box([-3.0, -2.0], [3.0, 2.0]), [1.0, 0.3], 40),
-    "cauchy": from_distribution(lambda t: Cauchy(t[:, :1], t[:, 1:]), box([-5.0, 0.1], [5.0, 3.0]), [1.0, 0.5], 20),
+    "choice_and_time": from_distribution(
+        ChoiceAndTime, box([-3.0, -2.0], [3.0, 2.0]), [1.0, 0.3], 40
+    ),
+    "cauchy": from_distribution(
+        lambda t: Cauchy(t[:, :1], t[:, 1:]), box([-5.0, 0.1], [5.0, 3.0]), [1.0, 0.5], 20
+    ),
     "random_sign": from_distribution(RandomSign, Uniform(0.0, 5.0), [2.0]),
-    "uniform_noise": from_distribution(lambda t: Uniform(t - 1, t + 1, validate_args=False), Uniform(-5.0, 5.0), [2.0], 20),
+    "uniform_noise": from_distribution(
+        lambda t: Uniform(t - 1, t + 1, validate_args=False), Uniform(-5.0, 5.0), [2.0], 20
+    ),
     "hard_edge": from_distribution(shifted_exponential, Normal(0.0, 2.0), [1.0], 5),
-    "gamma": from_distribution(lambda t: Gamma(t[:, :1], t[:, 1:]), box([0.3, 0.2], [5.0, 4.0]), [1.5, 1.0], 30),
+    "gamma": from_distribution(
+        lambda t: Gamma(t[:, :1], t[:, 1:]), box([0.3, 0.2], [5.0, 4.0]), [1.5, 1.0], 30
+    ),
 }

@@ -16,7 +16,7 @@ from .families._grid import Grid
 from .families._mixtures import Mixture
 from .families._network import Network
 from .families._protocol import Family, Fit, Training
-from .families._regression import Regression
+from .families._regression import Regression, RegressionFit
 from .families._series import Series
 
 LONGEST_OUTPUT = 200  # beyond it, summaries are learnt
@@ -63,6 +63,7 @@ class Contest:
         order[:num_near] = order[torch.rand_like(depth[:num_near]).argsort()]
         num_held_out = min(num_near // 4, _MOST_HELD_OUT[thorough])
         self.held_out, self._ranked = order[:num_held_out], order[num_held_out:]
+        self.near = order[:num_near]  # the held-out rows come first
         self._sizes = _breadths(num_near - num_held_out, len(self._ranked), _MOST_ROWS[thorough])
         self.is_fittable = len(order) >= fewest
         self.learnt, self.encoded = None, outputs
@@ -131,6 +132,13 @@ class Contest:
     def best(self) -> Candidate:
         return self._best_of(self.candidates)
 
+    @property
+    def regression(self) -> RegressionFit:
+        """The best plain Gaussian, whether or not it won."""
+        fit = self._best_of([c for c in self.candidates if isinstance(c.family, Regression)]).fit
+        assert isinstance(fit, RegressionFit)
+        return fit
+
     def hopeless_kinds(self) -> frozenset[str]:
         series = [each for each in self.candidates if isinstance(each.family, Series)]
         is_lost = series and self._gain(self._best_of(series), self.best)[0] < -_HOPELESS
@@ -164,6 +172,16 @@ class Contest:
         region = Region.of(inputs[rows if self.is_fittable else tried], 0.003)
         examples = self.encoded[rows[:_MOST_EXAMPLES]]
         return Model(family, fit, self.columns, inert, self.learnt, success, region, rows, examples)
+
+    def refit(self, rows: Tensor) -> Fit:
+        """The winner on other rows; or, if they are too few for it, the next best that accepts."""
+        rivals = list(self.candidates)
+        while True:
+            family = self._best_of(rivals).family
+            if (fit := self.fit_rows(family, rows)) is not None:
+                return fit
+            if not (rivals := [each for each in rivals if each.family != family]):
+                return self.best.fit
 
     def fit_rows(self, family: Family, rows: Tensor) -> Fit | None:
         return family.fit(self._training(rows, isinstance(family, Series)))

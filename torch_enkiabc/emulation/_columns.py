@@ -39,7 +39,7 @@ def sort_columns(inputs: Tensor, outputs: Tensor) -> Columns:
 def find_series(
     event: tuple[int, ...], seen: Tensor, columns: Columns, observed: Tensor | None
 ) -> Layout | None:
-    """Time runs along the longer of at most two axes. `seen` marks the values that the data have."""
+    """Time runs along the longer of at most two axes. `seen` marks the data's values."""
     shape = [size for size in event if size > 1]
     if len(shape) not in (1, 2) or len(columns.inert):
         return None
@@ -87,7 +87,7 @@ def _follows_from_earlier(outputs: Tensor, scores: Tensor) -> Tensor:
 
 
 def _matters(inputs: Tensor, scores: Tensor) -> Tensor:
-    """Whether θ moves a column's level, its spread, its link to the next, or a column tied to it."""
+    """Whether θ moves a column's level, its spread, its link to the next, or one tied to it."""
     n = len(scores)
     features = _standardise(Dictionary.of(inputs, min(n / 6, 80))(inputs)[:, 1:])
     basis = torch.linalg.qr(features).Q

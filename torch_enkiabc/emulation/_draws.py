@@ -57,7 +57,7 @@ def draw(
     shape: tuple[int, int],
     effort: tempering.Effort,
 ) -> Draws:
-    """`guides` are values of θ that cover the posterior. With FOR_POSTERIOR, copies part company."""
+    """`guides` are values of θ that cover the posterior. FOR_POSTERIOR also parts copies."""
     bridge: Any = _Bridge(prior, log_likelihood, guides)
     pool = bridge.start((shape[0], 2 * shape[1]))
     if not pool.log_likelihood.isfinite().any(1).all():

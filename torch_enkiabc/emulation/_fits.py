@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,8 +35,8 @@ class Fits:
     skipped: frozenset[str] = frozenset()
     models: dict[bytes, Model] = field(default_factory=dict)
 
-    def patterns(self, trials: Tensor) -> list[Pattern]:
-        return find_patterns(trials, self.summary, self.x.dtype)
+    def patterns(self, trials: Tensor, discounted: Tensor | None = None) -> list[Pattern]:
+        return find_patterns(trials, self.summary, self.x.dtype, discounted)
 
     def contest(self, pattern: Pattern, is_observed: bool = True) -> Contest:
         """Fit a pattern. After the first, only its winner and the plain regression are tried."""
@@ -98,6 +98,10 @@ class Likelihood(NamedTuple):
     coordinates: Coordinates
     terms: list[Term]
 
+    @property
+    def num_trials(self) -> int:
+        return int(sum(term.counts.sum() for term in self.terms))
+
     def __call__(self, theta: Tensor, trusting: bool = False) -> Tensor:
         size = max(
             1, _SCRATCH_FLOATS // sum(term.model.cost(len(term.values)) for term in self.terms)
@@ -125,13 +129,28 @@ class Likelihood(NamedTuple):
         return total
 
 
-def focus_on(theta: Tensor, coordinates: Coordinates) -> Region:
-    return Region.of(coordinates(theta), 0.02)
+class Recipe(NamedTuple):
+    """With the simulations, it fixes the fits. A saved run keeps it in their place."""
+
+    coordinates: Coordinates
+    guides: Tensor | None  # rows like the simulations' own, spread around the posterior
+    seed: int
+
+    def fits(self, theta: Tensor, x: Tensor, summary: Summary, **options: Any) -> Fits:
+        focus = None
+        if self.guides is not None:
+            with seeded(self.seed, theta.device):
+                focus = Region.of(self.coordinates(self.guides), 0.02)
+        return Fits(theta, x, summary, self.coordinates, focus, self.seed, **options)
 
 
 def reweight(theta: Tensor, likelihood: Likelihood) -> Tensor:
     """Draws from the simulations' own θ that lean towards the posterior, as far as they allow."""
-    values = likelihood(theta).nan_to_num(-torch.inf, -torch.inf)[None] * _FOCUS_POWER
+    size = theta.shape[1] - likelihood.terms[0].conditions.shape[1]
+    values = likelihood(theta[:, :size]).nan_to_num(-torch.inf, -torch.inf, -torch.inf)[None]
+    values = values * _FOCUS_POWER / likelihood.num_trials**0.5
     fewest = max(_FEWEST_IN_FOCUS, 20 * theta.shape[1])
     power = next_temperature(values, values.new_zeros(1), min(0.5, fewest / len(theta)))
-    return theta[resample((power * values).softmax(1), 1000)[0]]
+    guides = theta[resample((power * values).softmax(1), 1000)[0]]
+    # Copies would draw a part of the region's mixture on to one point.
+    return guides.unique(dim=0)

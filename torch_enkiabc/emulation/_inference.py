@@ -1,7 +1,9 @@
 """What is being inferred: a prior and data, and how to fit and sample for them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,75 +13,89 @@ from ..sampling.smc._populations import Effort
 from ..simulation._observation import Observation
 from ..simulation._prior import Prior
 from ..simulation._summaries import Summary
+from ._choice import Contest
+from ._conditions import require_row_for_each
 from ._coordinates import Coordinates
-from ._draws import Draws, draw
-from ._fits import Fits, focus_on
+from ._draws import FOR_DESIGN, Draws, draw
+from ._fits import Fits, Likelihood, Recipe
+from ._reach import measure_reach
+from ._robust import Inflated
+from ._table import Pattern
+
+_MOST_PATTERNS = 3  # of missing values, that steer the rounds
+_DOUBTFUL = 0.02  # a p-value, below which `robust` looks for values to discount
 
 
 @dataclass(frozen=True, eq=False)
-class Inference:
+class Rows:
+    """The simulator's input: θ, with whole numbers where due, and then a trial's conditions."""
+
     prior: Prior
     is_discrete: Tensor  # (parameters,)
-    observation: Observation
-    summary: Summary
     conditions: Tensor | None  # (trials, k)
-    coordinates: Coordinates
 
-    @classmethod
-    def of(
-        cls,
-        prior: Prior,
-        is_discrete: Tensor,
-        observation: Observation,
-        summary: Summary,
-        conditions: Tensor | None,
-    ) -> "Inference":
-        blank = cls(
-            prior,
-            is_discrete,
-            observation.to(prior.device),
-            summary,
-            conditions,
-            Coordinates(is_discrete),
-        )
-        with seeded(0, prior.device):
-            return replace(blank, coordinates=Coordinates.of(blank.rows(prior.sample(2000))))
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        with seeded(0, self.prior.device):
+            return Coordinates.of(self.sample(2000))
 
     @property
-    def num_inputs(self) -> int:
-        return len(self.coordinates.width)
+    def size(self) -> int:
+        return self.prior.size + (0 if self.conditions is None else self.conditions.shape[1])
+
+    def sample(self, size: int) -> Tensor:
+        return self.of(self.prior.sample(size))
 
     def whole(self, theta: Tensor) -> Tensor:
         return theta.round().add(0.0).where(self.is_discrete, theta)
 
-    def rows(self, theta: Tensor) -> Tensor:
-        """What the simulator gets: each θ, followed by the conditions of a random trial."""
+    def of(self, theta: Tensor) -> Tensor:
+        """Each θ gets the conditions of a random trial."""
         if self.conditions is None:
             return self.whole(theta)
         trials = torch.randint(len(self.conditions), (len(theta),), device=theta.device)
         return torch.cat([self.whole(theta), self.conditions[trials].to(theta)], 1)
 
+
+class Fitted(NamedTuple):
+    recipe: Recipe
+    fits: Fits
+    patterns: list[Pattern]
+    contest: Contest  # for the first pattern
+    likelihood: Likelihood
+    discounted: Tensor | None  # (trials, summaries)
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    rows: Rows
+    observation: Observation
+    summary: Summary
+    robust: float  # the prior mean of each inflation; zero for none
+
     def trials(self, x: Tensor) -> Tensor:
         trials = self.observation.trials(x.shape[1:])[0]
-        if self.conditions is not None and len(self.conditions) != len(trials):
-            raise ValueError(
-                f"conditions has {len(self.conditions)} rows, but x_o has {len(trials)} trials of "
-                f"shape {tuple(x.shape[1:])}. Give one row for each trial."
-            )
+        require_row_for_each(self.rows.conditions, trials)
         return trials
 
-    def fits(
+    def fit(
         self,
-        theta: Tensor,
-        x: Tensor,
+        pairs: tuple[Tensor, Tensor],
         guides: Tensor | None,
         thorough: bool,
-        skipped: frozenset[str],
-    ) -> Fits:
-        focus = None if guides is None else focus_on(self.rows(guides), self.coordinates)
-        return Fits(
-            theta, x, self.summary, self.coordinates, focus, draw_seed(), None, thorough, skipped
-        )
+        skipped: frozenset[str] = frozenset(),
+    ) -> Fitted:
+        """`guides` are values of θ around the posterior, where the fit is to be best."""
+        rows = None if guides is None else self.rows.of(guides)
+        recipe = Recipe(self.rows.coordinates, rows, draw_seed())
+        fits = recipe.fits(*pairs, self.summary, thorough=thorough, skipped=skipped)
+        fitted = self._fit_patterns(recipe, fits, None)
+        if self.robust and fitted.contest.candidates and fitted.contest.learnt is None:
+            discounted = self._find_unmatched(fitted, guides)
+            if discounted is not None:
+                fits = recipe.fits(*pairs, self.summary, thorough=thorough, skipped=skipped)
+                return self._fit_patterns(recipe, fits, discounted)
+        return fitted
 
     def draw(
         self,
@@ -89,11 +105,33 @@ class Inference:
         shape: tuple[int, int],
         effort: Effort,
     ) -> Draws:
-        guides = self.prior.sample(1000) if guides is None else guides
+        prior, whole = self.rows.prior, self.rows.whole
+        guides = prior.sample(1000) if guides is None else guides
         return draw(
-            self.prior,
-            lambda theta: power * log_likelihood(self.whole(theta)),
-            guides,
-            shape,
-            effort,
+            prior, lambda theta: power * log_likelihood(whole(theta)), guides, shape, effort
         )
+
+    def _fit_patterns(self, recipe: Recipe, fits: Fits, discounted: Tensor | None) -> Fitted:
+        patterns = fits.patterns(self.trials(fits.x), discounted)
+        patterns = patterns if fits.thorough else patterns[:_MOST_PATTERNS]
+        contest = fits.contest(patterns[0])
+        likelihood = fits.likelihood(patterns, self.rows.conditions)
+        return Fitted(recipe, fits, patterns, contest, likelihood, discounted)
+
+    def _find_unmatched(self, fitted: Fitted, guides: Tensor | None) -> Tensor | None:
+        """None if the model can produce the data, so that a correct one loses nothing."""
+
+        def posterior(log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
+            draws = self.draw(log_likelihood, 1.0, guides, (1, 300), FOR_DESIGN)
+            return self.rows.whole(draws.theta[0])
+
+        if measure_reach(fitted.likelihood, posterior(fitted.likelihood)).p_value > _DOUBTFUL:
+            return None
+        trials, conditions = self.trials(fitted.fits.x), self.rows.conditions
+        inflated = Inflated.of(
+            fitted.contest, fitted.fits, fitted.patterns[0], conditions, self.robust
+        )
+        discounted = inflated.find_unmatched(posterior(inflated), len(trials))
+        num_seen = sum(pattern.values.numel() for pattern in fitted.patterns)
+        # If most values fail, no few are to blame.
+        return discounted if 0 < discounted.sum() <= num_seen / 2 else None

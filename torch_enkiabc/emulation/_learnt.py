@@ -72,7 +72,7 @@ class Learnt(NamedTuple):
 def learn_summaries(
     inputs: Tensor, outputs: Tensor, local: Tensor, num_variables: int
 ) -> tuple[Learnt, Tensor]:
-    """Regress on the rows `local`. Also returns each row's summaries, as if it had been left out."""
+    """Regress on the rows `local`. Also gives each row's summaries, as if it were left out."""
     features = Features.of(outputs, num_variables)
     table = features(outputs)
     mean, sd = table[local].mean(0), table[local].std(0)

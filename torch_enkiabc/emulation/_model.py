@@ -53,7 +53,7 @@ class Model(NamedTuple):
         """A penalty for inputs beyond the simulations, where a fit only extrapolates."""
         return (-self.region.depth(inputs) - _MARGIN).clamp(min=0).square()
 
-    def sample(self, inputs: Tensor) -> Tensor:
+    def sample(self, inputs: Tensor, failing: bool = True) -> Tensor:
         """`(n, columns)`, with NaN for a failure."""
         picks = torch.randint(len(self.examples), (len(inputs),), device=inputs.device)
         outputs, fitted = self.examples[picks], self.columns.fitted
@@ -63,13 +63,30 @@ class Model(NamedTuple):
             outputs = self._complete(drawn).index_copy(
                 1, self.columns.inert, outputs[:, self.columns.inert]
             )
-        if self.success is not None:
+        if self.success is not None and failing:
             outputs = outputs.where(self.success.sample(inputs) > 0, torch.nan)
         return outputs
+
+    def find_impossible(self, encoded: Tensor) -> Tensor:
+        """Marks values that should be constant or repeat others, and do not."""
+        fitted, inert = self.columns
+        is_odd = torch.zeros_like(encoded, dtype=torch.bool)
+        if len(fitted) + len(inert) < encoded.shape[1] and (len(fitted) or self.is_constant):
+            allowed = self.examples.std(0) + 1e-5 * self.examples.abs().amax(0)
+            is_odd = (encoded - self._complete(encoded[:, fitted])).abs() > allowed
+        return is_odd.index_fill(1, torch.cat(self.columns), False)
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.examples) > 1 and bool((self.examples == self.examples[0]).all())
 
     def _complete(self, drawn: Tensor) -> Tensor:
         """Each other output follows along a line from the nearest example."""
         known = self.examples[:, self.columns.fitted]
+        if known.shape == self.examples.shape:
+            return drawn
+        if not known.numel():
+            return self.examples[:1].expand(len(drawn), -1)
         unit = known.std(0).clamp(min=1e-150)
         nearest = torch.cdist(drawn / unit, known / unit).argmin(1)
         slopes = torch.linalg.pinv((known - known[0]) / unit) @ (self.examples - self.examples[0])

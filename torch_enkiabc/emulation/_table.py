@@ -18,10 +18,17 @@ class Pattern(NamedTuple):
     values: Tensor  # (trials, columns)
 
 
-def find_patterns(raw: Tensor, summary: Summary, dtype: torch.dtype) -> list[Pattern]:
-    """For raw trials `(n, *event)`, the most informative pattern first."""
+def find_patterns(
+    raw: Tensor, summary: Summary, dtype: torch.dtype, discounted: Tensor | None = None
+) -> list[Pattern]:
+    """For raw trials `(n, *event)`, the most informative pattern first.
+
+    `discounted` `(n, summaries)` marks values to be treated as missing.
+    """
     raw = raw.to(dtype).double()  # rounded as the simulator rounds, so that equal values are equal
     values = summarise_data(raw, summary, dtype).flatten(1)
+    if discounted is not None:
+        values = values.masked_fill(discounted, torch.nan)
     gaps = torch.cat([raw.isnan().reshape(len(raw), -1), values.isnan()], 1)
     kinds, kind = gaps[:1], torch.zeros_like(gaps[:, 0], dtype=torch.int64)
     if gaps.any():

@@ -59,7 +59,7 @@ class InflatingEstimator(EnsembleEstimator):
             found[-1][columns] = self._inflate(part, columns, event)[1].mean(0)
         fields = None if self.summary else self.simulator.fields
         labels = summary_names(event, fields.labels if fields else None)
-        return describe_discounted(torch.stack(found), self.robust, labels)
+        return describe_discounted(is_discounted(torch.stack(found), self.robust), labels)
 
 
 def robust_floats(data_size: int) -> int:
@@ -77,17 +77,26 @@ def robust_log_density(
     correlation = (1 - shrinkage) * standard.mT @ standard / fit.dof
     correlation.diagonal(dim1=1, dim2=2).fill_(1.0)
     residual = (ensembles.observed - fit.mean[:, 0]) / sd
-    log_density, inflation = _integrate(correlation, residual, mean)
+    log_density, inflation = integrate_inflation(correlation, residual, mean)
     return (log_density - sd.log().sum(1)).nan_to_num(-math.inf, -math.inf, -math.inf), inflation
 
 
-def _integrate(covariance: Tensor, residual: Tensor, mean: float) -> tuple[Tensor, Tensor]:
-    n, size = residual.shape
-    steps = (residual.new_ones(_GRID_POINTS).cumsum(0) - 0.5) * _GRID_STEP / _GRID_BEND
+def inflation_grid(mean: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Values of γ, and their log prior probabilities."""
+    steps = (like.new_ones(_GRID_POINTS).cumsum(0) - 0.5) * _GRID_STEP / _GRID_BEND
     roots = _GRID_BEND * steps.sinh()
-    grid = mean * roots.square()
     log_prior = (roots.log() - roots.square() + steps.cosh().log()).log_softmax(0)
+    return mean * roots.square(), log_prior
 
+
+def is_discounted(inflation: Tensor, mean: float) -> Tensor:
+    """Whether the posterior mean of a γ is far above its prior mean."""
+    return inflation > max(1.0, 2 * mean)
+
+
+def integrate_inflation(covariance: Tensor, residual: Tensor, mean: float) -> tuple[Tensor, Tensor]:
+    n, size = residual.shape
+    grid, log_prior = inflation_grid(mean, residual)
     rows = torch.arange(n, device=residual.device)[:, None]
     covariance, residual = covariance[:, None], residual[:, None]  # one particle to begin with
     log_density = residual.new_full((n,), -0.5 * size * math.log(2 * math.pi))
@@ -107,13 +116,16 @@ def _integrate(covariance: Tensor, residual: Tensor, mean: float) -> tuple[Tenso
     return log_density, history.mean(1)
 
 
-def describe_discounted(inflation: Tensor, mean: float, labels: Sequence[str]) -> tuple[str, ...]:
-    """Name the summaries whose γ, `(trials, d)`, is far above its prior mean."""
-    names = []
-    for trial, column in (inflation > max(1.0, 2 * mean)).nonzero().tolist():
-        where = f" of trial {trial}" if len(inflation) > 1 else ""
-        names.append(f"{labels[column]}{where}")
-    if not names:
+def name_values(marks: Tensor, labels: Sequence[str]) -> list[str]:
+    """For `(trials, d)`."""
+    return [
+        labels[column] + (f" of trial {trial}" if len(marks) > 1 else "")
+        for trial, column in marks.nonzero().tolist()
+    ]
+
+
+def describe_discounted(discounted: Tensor, labels: Sequence[str]) -> tuple[str, ...]:
+    if not (names := name_values(discounted, labels)):
         return ()
     return (
         f"The model cannot match {shortlist(names)}, which robust= has discounted. The posterior "

@@ -11,13 +11,14 @@ _DISAGREEMENT = 1.1  # R-hat
 _MIN_ESS = 100
 _MAX_UNVISITED = 0.1
 _HIGH_NOISE = 2.0
-_UNITS = {"mcmc": "Chain", "smc": "Population"}
+_UNITS = {"mcmc": "Chain", "smc": "Population", "emulation": "Population"}
 _REMEDIES = {
     "mcmc": (
         "Raise warmup_steps and num_samples; if the chains lie in separate modes, use "
         'method="smc", which weighs the modes.'
     ),
     "smc": "Raise num_samples.",
+    "emulation": "Raise num_samples.",
 }
 
 

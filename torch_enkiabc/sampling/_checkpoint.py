@@ -79,6 +79,8 @@ class Checkpoint:
         tensors = {name: value.to(target.prior.device) for name, value in tensors.items()}
         try:
             saved = header["checkpoint"]
+            if "rounds" in saved:
+                raise another_problem(self._path, "it was written by infer")
             if header["version"] == 1:
                 from_version_1(saved, tensors)
             self._identity = {key: saved[key] for key in ("problem", "libraries")}

@@ -1,11 +1,14 @@
 """Add to finished runs what their draws alone do not show."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 from .._runtime._random import derive_seed, seeded
 from ..simulation._ledger import BudgetExhausted, Ledger
 from ._run import PosteriorRun
 from ._target import Target
+
+Run = TypeVar("Run", bound=PosteriorRun)
 
 _NUM_DRAWS = 8
 _UNCHECKED = (
@@ -29,7 +32,7 @@ def add_findings(runs: list[PosteriorRun], target: Target, seed: int) -> list[Po
     return finished
 
 
-def add_to_run(run: PosteriorRun, findings: tuple[str, ...], num_simulations: int) -> PosteriorRun:
+def add_to_run(run: Run, findings: tuple[str, ...], num_simulations: int) -> Run:
     """The run, with the problems and the cost of a check that was made beside it."""
     return replace(
         run,

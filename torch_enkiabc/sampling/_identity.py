@@ -75,7 +75,7 @@ def take_probes(
     probes = {"x_o": data.values, "theta": theta, "log_prior": prior.log_prob(theta)}
     # The simulator may be unusable far from a start that the user chose.
     where = (theta if start is None else theta.new_tensor(start))[:_NUM_MODEL_PROBES]
-    if model is not None and _agree(output := model(where), model(where)):  # some ignore seeds
+    if model is not None and agree(output := model(where), model(where)):  # some ignore seeds
         probes |= {"model_theta": where, "model": output}
     return probes
 
@@ -87,19 +87,19 @@ def compare_probes(
     data: Observation,
     model: Callable[[Tensor], Tensor] | None,
 ) -> str | None:
-    if not _agree(probes["x_o"], data.values, tolerance=0):
+    if not agree(probes["x_o"], data.values, tolerance=0):
         return "x_o differs"
-    if not _agree(probes["log_prior"], prior.log_prob(probes["theta"])):
+    if not agree(probes["log_prior"], prior.log_prob(probes["theta"])):
         return "the prior differs"
     # Another release may draw other noise from the same seed.
     if model is not None and "model" in probes and libraries == library_versions():
         with suppress(BudgetExhausted):  # then nothing more will be simulated either
-            if not _agree(probes["model"], model(probes["model_theta"])):
+            if not agree(probes["model"], model(probes["model_theta"])):
                 return "the simulator or its summary gives other output for the same seed"
     return None
 
 
-def _agree(first: Tensor, second: Tensor, tolerance: float = 1e-5) -> bool:
+def agree(first: Tensor, second: Tensor, tolerance: float = 1e-5) -> bool:
     first, second = first.cpu().double().flatten(), second.cpu().double().flatten()
     if first.shape != second.shape:
         return False

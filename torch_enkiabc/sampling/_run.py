@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -13,10 +13,11 @@ from torch import Tensor
 
 from .._runtime._checks import as_tensor
 from .._runtime._storage import as_path, damaged, read_archive, write_archive
+from ..simulation._parameters import arrange_theta
 from . import _diagnostics
 from ._advice import find_problems
 from ._arviz import to_arviz
-from ._summary import Summary
+from ._summary import Summary, describe_probabilities
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 # From each key in a file to its field.
@@ -36,6 +37,7 @@ _STORED_VALUES = {
     "log_evidence_se": "log_evidence_se",
     "_unvisited": "_unvisited",
     "findings": "_findings",
+    "discrete": "discrete",
 }
 
 
@@ -50,14 +52,25 @@ class PosteriorRun:
         log_likelihood: `(chains, draws)`, the estimate that each draw was accepted with.
         names: The parameters' names.
         x_o: The data.
-        method: `"mcmc"` or `"smc"`.
+        method: `"mcmc"`, `"smc"` or `"emulation"`.
         acceptance_rate: `(chains,)`, after warm-up or at the last temperature.
         log_likelihood_sd: The estimator's noise in the posterior, from 32 repeats.
         num_simulations: Every row that the simulator received, probes and warm-up included.
         seconds: Wall time, summed over resumed calls.
-        log_evidence: The log marginal likelihood, for `"smc"`; otherwise None.
+        log_evidence: The log marginal likelihood, or None if the method gives none.
         log_evidence_se: Its standard error, from the spread of the populations.
+        discrete: The names of the parameters that are whole numbers.
+
+    Example:
+        >>> from torch_enkiabc import infer
+        >>> prior = {"mu": torch.distributions.Normal(0.0, 1.0)}
+        >>> options = {"max_simulations": 500, "seed": 0, "progress": False}
+        >>> run = infer(lambda theta: theta + torch.randn_like(theta), prior, [2.0], **options)
+        >>> run["mu"].shape, round(run.summary()["mu"]["mean"]), run.problems
+        (torch.Size([4, 1000]), 1, ())
     """
+
+    kind: ClassVar[str | None] = None
 
     samples: Tensor
     log_likelihood: Tensor
@@ -70,6 +83,7 @@ class PosteriorRun:
     seconds: float
     log_evidence: float | None = None
     log_evidence_se: float | None = None
+    discrete: tuple[str, ...] = ()
     _unvisited: float = 0.0  # the share of the start-up population that the chains never neared
     _findings: tuple[str, ...] = ()  # problems that the draws alone do not show
 
@@ -103,16 +117,30 @@ class PosteriorRun:
     @cached_property
     def problems(self) -> tuple[str, ...]:
         """Reasons to distrust the draws, each with its remedy. Empty for a sound run."""
-        ess, r_hat = self.ess.numpy(), self.r_hat.numpy()
-        noise = self.log_likelihood_sd
-        found = find_problems(self._draws, ess, r_hat, noise, self._unvisited, self.method)
+        # Ranks say little of a whole number that is all but certain.
+        kept = [at for at, name in enumerate(self.names) if name not in self.discrete]
+        if not kept:
+            return self._findings
+        ess, r_hat, noise = self.ess.numpy()[kept], self.r_hat.numpy()[kept], self.log_likelihood_sd
+        draws = self._draws[..., kept]
+        found = find_problems(draws, ess, r_hat, noise, self._unvisited, self.method)
         return (*self._findings, *found)
+
+    def probabilities(self, name: str) -> dict[int, float]:
+        """The posterior probability of each value of a discrete parameter."""
+        values, counts = self[name].unique(return_counts=True)
+        if name not in self.discrete:
+            raise ValueError(f"{name!r} is continuous. For its quantiles, use summary().")
+        return dict(
+            zip(values.long().tolist(), (counts.double() / counts.sum()).tolist(), strict=True)
+        )
 
     def summary(self, truth: Any = None) -> Summary:
         """Mean, SD, quantiles, ESS and R-hat by name, beside `truth` if given; print it."""
         draws = self._draws.reshape(-1, len(self.names))
         columns = {"mean": draws.mean(0), "sd": draws.std(0, ddof=min(1, len(draws) - 1))}
         if truth is not None:
+            truth = arrange_theta(truth, self.names, "truth")
             values = as_tensor(truth, "truth").flatten().cpu().numpy()
             if len(values) != len(self.names):
                 raise ValueError(f"truth must have {len(self.names)} values, not {len(values)}.")
@@ -125,13 +153,17 @@ class PosteriorRun:
         }
         return Summary(rows, self._notes())
 
-    def _notes(self) -> list[str]:
-        notes = [
+    def _describe_method(self) -> list[str]:
+        return [
             f"multivariate ESS {self.multivariate_ess:,.0f} of {self.log_likelihood.numel():,} "
             f"draws, acceptance {self.acceptance_rate.mean():.1%}, log-likelihood SD "
             f"{self.log_likelihood_sd:.2g}",
             f"{self.num_simulations:,} simulations in {self.seconds:,.1f} s",
         ]
+
+    def _notes(self) -> list[str]:
+        notes = [describe_probabilities(name, self.probabilities(name)) for name in self.discrete]
+        notes += self._describe_method()
         if self.log_evidence is not None:
             notes.append(f"log evidence {self.log_evidence:.2f} ± {self.log_evidence_se:.2f}")
         return notes + [f"Warning: {problem}" for problem in self.problems]
@@ -148,8 +180,26 @@ class PosteriorRun:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to one file, atomically and without pickle."""
-        values, tensors = pack_run(self)
+        values, tensors = self.pack()
         write_archive(path, {"run": values}, tensors)
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """JSON values and tensors. A subclass adds its own, and a "kind" that names it."""
+        values = {key: getattr(self, name) for key, name in _STORED_VALUES.items()}
+        return values, {f"run/{key}": getattr(self, name) for key, name in _STORED_TENSORS.items()}
+
+    @classmethod
+    def unpack_fields(
+        cls, values: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> dict[str, Any]:
+        """The constructor's arguments, from what `pack` gave in this or an earlier release."""
+        fields: dict[str, Any] = {
+            name: tensors[f"run/{key}"] for key, name in _STORED_TENSORS.items()
+        }
+        for key, name in _STORED_VALUES.items():
+            if key in values:
+                fields[name] = tuple(values[key]) if isinstance(values[key], list) else values[key]
+        return fields
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "PosteriorRun":
@@ -158,8 +208,7 @@ class PosteriorRun:
         header, tensors = read_archive(file)
         if "run" not in header and "checkpoint" in header:
             raise ValueError(
-                f"{file} is a checkpoint with no draws yet. Resume it by repeating the call of "
-                "sample_posterior."
+                f"{file} is a checkpoint with no draws yet. Resume it by repeating the call."
             )
         try:
             return unpack_run(header["run"], tensors)
@@ -169,17 +218,14 @@ class PosteriorRun:
 
 def pack_run(run: PosteriorRun) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """A run as JSON values and tensors, for `write_archive`. `unpack_run` is the inverse."""
-    values = {key: getattr(run, name) for key, name in _STORED_VALUES.items()}
-    return values, {f"run/{key}": getattr(run, name) for key, name in _STORED_TENSORS.items()}
+    return run.pack()
 
 
 def unpack_run(values: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> PosteriorRun:
     """The run that `pack_run` took apart, in this or an earlier release."""
-    fields: dict[str, Any] = {name: tensors[f"run/{key}"] for key, name in _STORED_TENSORS.items()}
-    for key, name in _STORED_VALUES.items():
-        if key in values:
-            fields[name] = tuple(values[key]) if isinstance(values[key], list) else values[key]
-    return PosteriorRun(**fields)
+    kinds = {each.kind: each for each in PosteriorRun.__subclasses__()} | {None: PosteriorRun}
+    kind = kinds[values.get("kind")]
+    return kind(**kind.unpack_fields(values, tensors))
 
 
 def pool_evidence(log_evidence: Tensor) -> tuple[float, float]:

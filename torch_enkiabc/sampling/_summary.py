@@ -26,3 +26,11 @@ def _format(row: Mapping[str, float]) -> list[str]:
     digits = next((n for n in range(4, 15) if abs(row["mean"]) <= row["sd"] * 10 ** (n - 2)), 4)
     formats = {"sd": ".3g", "ess": ".0f", "r_hat": ".3f"}
     return [format(value, formats.get(name, f".{digits}g")) for name, value in row.items()]
+
+
+def describe_probabilities(name: str, probabilities: Mapping[int, float], most: int = 8) -> str:
+    likeliest = sorted(sorted(probabilities, key=lambda value: -probabilities[value])[:most])
+    parts = [f"P({value}) = {probabilities[value]:.3f}" for value in likeliest]
+    if len(probabilities) > most:
+        parts.append(f"others {1 - sum(probabilities[value] for value in likeliest):.3f}")
+    return f"{name}: {', '.join(parts)}"

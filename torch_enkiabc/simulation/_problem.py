@@ -39,14 +39,22 @@ class Problem(NamedTuple):
 
 
 def open_problem(
-    simulator: Any, prior: Prior, x_o: Any, summary: Any = None, simulations: Any = None
+    simulator: Any,
+    prior: Prior,
+    x_o: Any,
+    summary: Any = None,
+    simulations: Any = None,
+    *,
+    seconds: float = math.inf,
 ) -> Problem:
     """Call it inside the ledger: it may simulate a little. It uses no global random state."""
     pair = isinstance(simulations, tuple | list) and len(simulations) == 2
     if simulator is None:
-        problem = _from_simulations(simulations[1] if pair else None, x_o, as_summary(summary))
+        problem = read_stored(simulations[1] if pair else None, x_o, summary)[0]
     else:
-        problem = connect(as_simulator(simulator), summary, x_o, prior.sample, prior.names)
+        problem = connect(
+            as_simulator(simulator), summary, x_o, prior.sample, prior.names, seconds=seconds
+        )
         if pair:
             simulations = (
                 simulations[0],
@@ -178,17 +186,20 @@ def _read_plain(x_o: Any) -> Any:
     return x_o if is_list and names_of(x_o[0]) is not None else as_observation(x_o)
 
 
-def _from_simulations(x: Any, x_o: Any, summary: Summary) -> Problem:
+def read_stored(
+    x: Any, x_o: Any, summary: Any, label: str = "simulations' x"
+) -> tuple[Problem, Fields | None]:
     """Without a simulator, one that replays the stored output shows its form."""
     if x is None:
         raise TypeError("Without a simulator, pass simulations=(theta, x).")
-    rows = sum(len(piece.values) for piece in read_batch(x, "simulations' x"))
+    rows = sum(len(piece.values) for piece in read_batch(x, label))
     theta = torch.zeros(rows, rows + 1 if rows < 3 else 1)  # never square
     replay = Simulator(lambda _: x, block_size=rows)
     with simulating(0):  # nothing is simulated, so nothing is charged
         replay.look(theta)
-        replay, summary = fit_summary(replay, summary, lambda _: theta)
+        replay, summary = fit_summary(replay, as_summary(summary), lambda _: theta)
         values = replay(theta, seed=0)
         data = None if x_o is None else read_data(replay, x_o, lambda _: theta)
     fields: Fields | None = replay.fields
-    return Problem(None, summary, data, (theta, values), fields.labels if fields else names_of(x_o))
+    columns = fields.labels if fields else names_of(x_o)
+    return Problem(None, summary, data, (theta, values), columns), fields

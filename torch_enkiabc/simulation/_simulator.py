@@ -80,6 +80,7 @@ class Simulator:
     has_run = varying_length = False
     raw_ndim = 1  # of one simulation, before any summary
     own_summary: Callable[[Any], Any] | None = None  # applied here, as the length varies
+    _log: list[tuple[Tensor, list[Output]]] | None = None
 
     def __init__(
         self,
@@ -189,6 +190,48 @@ class Simulator:
         vars(twin).update(own_summary=summary, _event=())
         return twin
 
+    def keeping(self) -> "Simulator":
+        """A copy that, with any copies of it, remembers its calls for `take_kept`."""
+        twin = self._twin()
+        vars(twin)["_log"] = []
+        return twin
+
+    def take_kept(self) -> list[tuple[Tensor, Tensor]]:
+        """θ and x of the calls since this was last asked. `stream` keeps none."""
+        log = [] if self._log is None else self._log
+        pairs = [
+            (
+                theta,
+                join([self._assemble(Output(each.pieces)) for each in outputs]).to(theta.device),
+            )
+            for theta, outputs in log
+        ]
+        log.clear()
+        return pairs
+
+    @property
+    def form(self) -> dict[str, Any]:
+        """What its first calls have shown, as JSON values."""
+        return {
+            "fields": self.fields,
+            "has_run": self.has_run,
+            "raw_ndim": self.raw_ndim,
+            "varying_length": self.varying_length,
+            "in_single_rows": self._call.in_single_rows,
+        }
+
+    def with_form(self, form: Mapping[str, Any]) -> "Simulator":
+        """A copy that need not be tried again."""
+        twin = self._twin()
+        vars(twin).update(
+            fields=Fields.from_json(form["fields"]),
+            has_run=form["has_run"],
+            raw_ndim=form["raw_ndim"],
+            varying_length=form["varying_length"],
+            _call=self._call._replace(in_single_rows=form["in_single_rows"]),
+        )
+        return twin
+
     def look(self, theta: Tensor) -> None:
         """Simulate only to learn the output's names, and whether its length varies."""
         outputs = self._run(theta, 0)
@@ -227,9 +270,13 @@ class Simulator:
         parts = theta.tensor_split(self.num_blocks(len(theta)))
         blocks = self._blocks(dict(enumerate(parts)), resolve_seed(seed))
         if self._is_in_process:
-            return self._call.run(blocks)
-        done = dict(run_on_workers(self._call, blocks, self.executor, self.num_workers, False))
-        return [done[index] for index in range(len(blocks))]
+            outputs = self._call.run(blocks)
+        else:
+            done = dict(run_on_workers(self._call, blocks, self.executor, self.num_workers, False))
+            outputs = [done[index] for index in range(len(blocks))]
+        if self._log is not None:
+            self._log.append((theta.clone(), outputs))
+        return outputs
 
     def _learn(self, output: Output) -> None:
         if output.errors:

@@ -22,6 +22,14 @@ class Fields(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     is_dict: bool = False  # then a summary gets a dict too
 
+    @classmethod
+    def from_json(cls, values: Sequence[Any] | None) -> "Fields | None":
+        return (
+            None
+            if values is None
+            else cls(tuple(values[0]), tuple(map(tuple, values[1])), values[2])
+        )
+
     @property
     def is_table(self) -> bool:
         return len(set(self.shapes)) == 1

@@ -47,7 +47,7 @@ class Warp(NamedTuple):
 
 
 def choose_warp(outputs: Tensor, grid: Grid, for_mean: Tensor, for_scale: Tensor) -> Warp:
-    """By the likelihood of a quick regression on features, among none, root, log and short tails."""
+    """None, a root, a log or shorter tails, by the likelihood of a quick regression."""
     outputs, for_mean, for_scale = (each[:_MOST_ROWS] for each in (outputs, for_mean, for_scale))
     median = outputs.median(0).values
     spread = (outputs - median).abs().mean(0).maximum(grid.step / 2).clamp(min=1e-150)

@@ -1,0 +1,117 @@
+"""What an emulated posterior measures of itself. docs/checks.md gives the reasons and limits."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..emulation._choice import Contest
+from ..emulation._fits import Likelihood
+from ..emulation._inference import Fitted
+from ..emulation._model import Model
+from ..emulation._reach import Reach, measure_reach
+from ._calibration import rank_among
+
+_MOST_DRAWS = 1000
+_MOST_CASES = 250
+_SCRATCH_FLOATS = 2**20
+_RANKING_WORK = 2e7
+_MOST_SPLITS = 3
+_CLEARLY_STILL, _CLEARLY_MOVING = 0.1, 0.7  # SDs
+
+
+class Measures(NamedTuple):
+    reach: Reach
+    ranks: Tensor  # (held-out simulations, parameters)
+    misfit: float  # in posterior SDs: the shift that the held-out scores imply, less its error
+    overconfidence: float  # the ratio of the SD that they imply to the fit's own, less its error
+    drift: float  # in posterior SDs: how far the mean moves under a refit to half
+    stretch: float  # the same for the logarithm of the SD
+    outside: float  # the share of draws beyond the simulations
+    support: float  # about how many simulations lie within the posterior
+
+
+def measure(fitted: Fitted, theta: Tensor, power: float, refits: bool) -> Measures:
+    """`theta` `(n, parameters)` are draws under `likelihood^power`."""
+    likelihood, contest = fitted.likelihood, fitted.contest
+    theta = theta[torch.rand_like(theta[:, 0]).argsort()[:_MOST_DRAWS]]
+    term = likelihood.terms[0]
+    inputs = likelihood.inputs(theta, term)[:, 0]
+    outside = float((term.model.region.depth(inputs) < 0).double().mean())
+    ranks, scores, moves = theta[:0].double(), (0.0, 1.0), (0.0, 0.0)
+    if contest.candidates:
+        unseen = term.model._replace(fit=contest.best.fit, inert=None, success=None)
+        ranks = _rank_held_out(contest, unseen)[:, : theta.shape[1]]
+        scores = _test_scores(contest, unseen, likelihood.num_trials, theta.shape[1])
+        moves = _refit_to_halves(contest, likelihood, theta, power) if refits else moves
+    return Measures(
+        measure_reach(likelihood, theta), ranks, *scores, *moves, outside, float(len(contest.near))
+    )
+
+
+def _rank_held_out(contest: Contest, model: Model) -> Tensor:
+    pairs = _RANKING_WORK / (model.cost(1) - 150)
+    cases = contest.held_out[: int(min(_MOST_CASES, max(40, math.sqrt(pairs / 3))))]
+    pool = contest.near[: int(min(1000, max(len(cases), pairs / len(cases))))]
+    inputs, size = (
+        contest.problem.inputs[pool],
+        max(1, _SCRATCH_FLOATS // (model.cost(1) * len(pool))),
+    )
+    rows = [model.log_prob(inputs, contest.encoded[part, None]) for part in cases.split(4 * size)]
+    return rank_among(torch.cat(rows), inputs, torch.arange(len(cases), device=cases.device))
+
+
+def _test_scores(contest: Contest, model: Model, num_trials: int, size: int) -> tuple[float, float]:
+    """Under a right fit, ∇ log q has mean zero and the same spread as on the fit's own output."""
+    inputs, real = contest.problem.inputs[contest.held_out], contest.encoded[contest.held_out]
+    repeated = inputs.repeat(-(-1000 // len(inputs)), 1)
+    own = _scores(model, repeated, model.sample(repeated))[:, :size]
+    real = _scores(model, inputs, real)[:, :size]
+    reach = 3 * own.abs().quantile(0.99, 0)  # no one simulation decides it
+    own, real = own.clamp(-reach, reach), real.clamp(-reach, reach)
+    spread = torch.atleast_2d(contest.problem.inputs[contest.near, :size].T.cov())
+    information = num_trials * own.T @ own / len(own)
+    covariance = spread @ torch.linalg.inv(information @ spread + torch.eye(size).to(spread))
+    sd = covariance.diagonal().clamp(min=1e-300).sqrt()
+    own, real = (each @ covariance / sd * math.sqrt(num_trials) for each in (own, real))
+    errors = math.sqrt(4 + 2 * math.log(size))
+    shift = math.sqrt(num_trials) * (real.mean(0).abs() - errors * real.std(0) / len(real) ** 0.5)
+    extra = real.square().mean(0) - own.square().mean(0)
+    extra = extra - errors * (own.square().var(0) * (1 / len(real) + 1 / len(own))).sqrt()
+    return float(shift.max().clamp(min=0)), float((1 + extra.max().clamp(min=0)).sqrt())
+
+
+def _scores(model: Model, inputs: Tensor, outputs: Tensor) -> Tensor:
+    size, scores = max(1, _SCRATCH_FLOATS // (4 * model.cost(1))), []
+    for part, own in zip(inputs.split(size), outputs.split(size), strict=True):
+        with torch.enable_grad():
+            part = part.clone().requires_grad_()
+            scores += torch.autograd.grad(model.log_prob(part, own).sum(), part)
+    return torch.cat(scores).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _refit_to_halves(
+    contest: Contest, likelihood: Likelihood, theta: Tensor, power: float
+) -> tuple[float, float]:
+    """A fit to half is about as far from the whole fit as that is from the truth."""
+    term, theta = likelihood.terms[0], theta.double()
+    model, sd = term.model, theta.std(0).clamp(min=1e-300)
+    whole = likelihood._replace(terms=[term])(theta, trusting=True)
+    shifts, stretches = [], []
+    for _ in range(_MOST_SPLITS):
+        rows = model.rows[torch.rand_like(contest.problem.depth[model.rows]).argsort()]
+        for half in rows.chunk(2):
+            terms = [term._replace(model=model._replace(fit=contest.refit(half)))]
+            change = likelihood._replace(terms=terms)(theta, trusting=True) - whole
+            weights = (power * change).nan_to_num(-1e300, -1e300, -1e300).softmax(0)
+            mean = weights @ theta
+            shifts.append((mean - theta.mean(0)) / sd)
+            stretches.append(((weights @ (theta - mean) ** 2).sqrt() / sd).clamp(min=0.1).log())
+        drift, stretch = (
+            float(torch.stack(each).square().mean(0).sqrt().where(sd > 1e-300, 0.0).max())
+            for each in (shifts, stretches)
+        )
+        if not _CLEARLY_STILL < drift < _CLEARLY_MOVING:
+            break
+    return drift, stretch

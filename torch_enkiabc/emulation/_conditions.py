@@ -1,0 +1,64 @@
+"""Per-trial conditions, which reach the simulator and the fits as columns after θ."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._runtime._checks import as_tensor
+from ..simulation._tables import names_of, select_columns
+
+
+class Conditions(NamedTuple):
+    values: Tensor  # (trials, k)
+    names: tuple[str, ...] | None
+
+
+def as_conditions(conditions: Any, device: torch.device) -> Conditions:
+    names = names_of(conditions) if getattr(conditions, "ndim", 2) == 2 else None
+    if names is not None:
+        columns = select_columns(conditions, names, "conditions", "conditions")
+        if len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
+            raise ValueError("Each entry of conditions must have one value for each trial.")
+        conditions = torch.stack(columns, 1)
+    values = as_tensor(conditions, "conditions", device).double()
+    if values.ndim not in (1, 2) or not values.numel() or not values.isfinite().all():
+        raise ValueError(
+            "conditions must be finite, with shape (trials,) or (trials, k), and has shape "
+            f"{tuple(values.shape)}. Give one row for each trial of x_o."
+        )
+    return Conditions(values.reshape(len(values), -1), None if names is None else tuple(names))
+
+
+def require_row_for_each(conditions: Tensor | None, trials: Tensor) -> None:
+    if conditions is not None and len(conditions) != len(trials):
+        raise ValueError(
+            f"conditions has {len(conditions)} rows, but x_o has {len(trials)} trials of shape "
+            f"{tuple(trials.shape[1:])}. Give one row for each trial."
+        )
+
+
+def with_split_arguments(simulator: Any, size: int, names: tuple[str, ...]) -> Any:
+    """A function `f(theta, conditions)` as one of rows, whose first `size` columns are θ."""
+    try:
+        arguments = inspect.signature(simulator).parameters.values()
+    except (TypeError, ValueError):
+        return simulator
+    required = [
+        each.name
+        for each in arguments
+        if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+    ]
+    if len(required) != 2 or sorted(required) == sorted(names):
+        return simulator
+    return _Split(simulator, size)
+
+
+class _Split(NamedTuple):
+    fn: Callable[[Tensor, Tensor], Any]
+    size: int
+
+    def __call__(self, rows: Tensor) -> Any:
+        return self.fn(rows[:, : self.size], rows[:, self.size :])

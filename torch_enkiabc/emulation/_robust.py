@@ -1,0 +1,94 @@
+"""Find the values that the model cannot match, by variance inflation (Frazier and Drovandi, 2021).
+
+Those whose inflation is far above its prior mean are then treated as missing, so that the others
+keep whichever family suits them.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..estimators._robust import inflation_grid, integrate_inflation, is_discounted
+from ._choice import Contest
+from ._coordinates import Coordinates
+from ._fits import Fits
+from ._model import Model
+from ._table import Pattern
+from .families._regression import RegressionFit, residuals_of
+
+_NUM_DRAWS = 64
+_COARSER = 3  # than the grid that decides
+
+
+class Inflated(NamedTuple):
+    """The regression's likelihood of the trials that have the first pattern's values."""
+
+    fit: RegressionFit
+    model: Model
+    coordinates: Coordinates
+    correlation: Tensor
+    pattern: Pattern
+    conditions: Tensor  # (trials, k), where k may be 0
+    mean: float
+
+    @classmethod
+    def of(
+        cls, contest: Contest, fits: Fits, pattern: Pattern, conditions: Tensor | None, mean: float
+    ) -> "Inflated":
+        fit, model = contest.regression, fits.model(pattern)
+        rows = torch.cat([contest.held_out, model.rows[:1000]])
+        outputs = contest.encoded[rows][:, model.columns.fitted]
+        residuals = residuals_of(fit.standardise(contest.problem.inputs[rows], outputs)[0])
+        correlation = torch.atleast_2d(residuals.T.corrcoef()).nan_to_num().fill_diagonal_(1.0)
+        own = pattern.values[:, :0] if conditions is None else conditions[pattern.trials]
+        return cls(fit, model, fits.coordinates, correlation, pattern, own, mean)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        """Without the correlations, which is quick and needs no random numbers."""
+        rows = theta.reshape(-1, theta.shape[-1])
+        size = max(1, 20_000 // self.pattern.values.numel())
+        return torch.cat([self._of_rows(part) for part in rows.split(size)]).view(theta.shape[:-1])
+
+    def find_unmatched(self, theta: Tensor, num_trials: int) -> Tensor:
+        """`(trials, summaries)`, given draws from the posterior under `__call__`."""
+        theta = theta[:: -(-len(theta) // _NUM_DRAWS)]
+        log_weights, inflations = 0 * theta[:, 0].double(), []
+        for residuals in self._residuals(self._inputs(theta))[0].unbind(1):
+            correlation = self.correlation.expand(len(theta), -1, -1)
+            log_density, inflation = integrate_inflation(correlation, residuals, self.mean)
+            log_weights += log_density - self._independent(residuals).sum(1)
+            inflations.append(inflation)
+        inflation = log_weights.softmax(0) @ torch.stack(inflations)
+        seen = self.pattern.seen
+        unmatched = seen.new_zeros(num_trials, len(seen))
+        columns = seen.nonzero()[self.model.columns.fitted, 0]
+        unmatched[self.pattern.trials[:, None], columns] = is_discounted(inflation, self.mean)
+        return unmatched
+
+    def _inputs(self, theta: Tensor) -> Tensor:
+        shape = len(theta), len(self.conditions), -1
+        rows = [theta[:, None].double().expand(shape), self.conditions.expand(shape)]
+        return self.coordinates(torch.cat(rows, -1))
+
+    def _residuals(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """In SDs, unclipped, and the logarithms of those."""
+        alone = self.fit.standardise(inputs, self.pattern.values[:, self.model.columns.fitted])[0]
+        nearest = (
+            alone.lower if alone.upper is None else alone.lower.clamp(min=0).minimum(alone.upper)
+        )
+        return nearest, alone.log_unit
+
+    def _independent(self, residuals: Tensor) -> Tensor:
+        grid, log_prior = (each[::_COARSER] for each in inflation_grid(self.mean, residuals))
+        variance = 1 + grid.square()
+        return (
+            log_prior - (residuals[..., None].square() / variance + variance.log()) / 2
+        ).logsumexp(-1)
+
+    def _of_rows(self, theta: Tensor) -> Tensor:
+        inputs = self._inputs(theta)
+        residuals, log_unit = self._residuals(inputs)
+        return (self._independent(residuals) - log_unit).sum((1, 2)) - self.model.distrust(
+            inputs[:, 0]
+        )

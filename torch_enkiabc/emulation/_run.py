@@ -1,0 +1,131 @@
+"""The result of `infer`: draws, with the simulations and the fit behind them."""
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from .._runtime._storage import prefixed, under
+from ..sampling._run import PosteriorRun
+from ..simulation._observation import split_trials
+from ..simulation._tables import Fields
+from ._coordinates import Coordinates
+from ._emulator import Emulator
+from ._fits import Recipe
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EmulatedRun(PosteriorRun):
+    """A `PosteriorRun` that also holds its simulations and its fit. `print` it for an account.
+
+    Attributes:
+        simulations: θ `(n, parameters)` and x `(n, *event)` of every simulation, old and new, for
+            `infer(..., simulations=)`. With conditions, these follow θ as further columns.
+        checks: What the run measured of itself, by name; docs/checks.md explains each.
+        ranks: `(n, parameters)`, of held-out simulations; see `check_calibration`.
+
+    Example:
+        >>> import torch
+        >>> from torch_enkiabc import infer
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> prior, options = torch.distributions.Normal(0.0, 1.0), {"seed": 0, "progress": False}
+        >>> run = infer(simulator, prior, [2.0], max_simulations=500, **options)
+        >>> run.estimator.family.name
+        'a Gaussian regression'
+        >>> other = infer(None, prior, [0.0], simulations=run.simulations, **options)
+        >>> other.num_simulations, round(float(other.samples.mean()))
+        (0, 0)
+    """
+
+    kind: ClassVar[str | None] = "emulated"
+
+    simulations: tuple[Tensor, Tensor]
+    checks: dict[str, float]
+    ranks: Tensor
+    _account: tuple[str, ...]
+    _refit: "Refit"
+    _emulator: list[Emulator] = field(default_factory=list)  # empty once saved, until it is needed
+
+    @property
+    def estimator(self) -> Emulator:
+        """The fitted `Emulator`. A run that was loaded fits it again, at first use."""
+        if not self._emulator:
+            self._emulator.append(self._refit.emulator(self))
+        return self._emulator[0]
+
+    def __str__(self) -> str:
+        return repr(self.summary())
+
+    def _describe_method(self) -> list[str]:
+        return [textwrap.fill(sentence, 100) for sentence in self._account]
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        values, tensors = super().pack()
+        refit, recipe = self._refit, self._refit.recipe
+        values |= {
+            "kind": self.kind,
+            "checks": self.checks,
+            "account": self._account,
+            "seed": recipe.seed,
+            "fitted_rows": [refit.rows.start, refit.rows.stop],
+            "has_summary": refit.has_summary,
+            "fields": refit.fields,
+        }
+        own = {
+            "theta": self.simulations[0],
+            "x": self.simulations[1],
+            "ranks": self.ranks,
+            "widths": recipe.coordinates.width,
+            "guides": recipe.guides,
+            "conditions": refit.conditions,
+            "discounted": refit.discounted,
+        }
+        return values, tensors | prefixed("run/", {k: v for k, v in own.items() if v is not None})
+
+    @classmethod
+    def unpack_fields(
+        cls, values: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> dict[str, Any]:
+        own = under("run/", tensors)
+        refit = Refit(
+            Recipe(Coordinates(own["widths"]), own.get("guides"), values["seed"]),
+            slice(*values["fitted_rows"]),
+            own.get("conditions"),
+            own.get("discounted"),
+            values["has_summary"],
+            Fields.from_json(values["fields"]),
+        )
+        return super().unpack_fields(values, tensors) | {
+            "simulations": (own["theta"], own["x"]),
+            "checks": values["checks"],
+            "ranks": own["ranks"],
+            "_account": tuple(values["account"]),
+            "_refit": refit,
+        }
+
+
+@dataclass(frozen=True)
+class Refit:
+    """What a file keeps in place of the fit, whose insides may change between releases."""
+
+    recipe: Recipe
+    rows: slice  # of the simulations
+    conditions: Tensor | None
+    discounted: Tensor | None
+    has_summary: bool
+    fields: Fields | None
+
+    def emulator(self, run: EmulatedRun) -> Emulator:
+        if self.has_summary:
+            raise ValueError(
+                "This run was made with a summary, and a file holds no functions. Fit again: "
+                "Emulator.fit(*run.simulations, x_o=run.x_o, summary=summary)."
+            )
+        theta, x = (part[self.rows] for part in run.simulations)
+        fits = self.recipe.fits(theta, x, None)
+        pattern = fits.patterns(split_trials(run.x_o[None], x.shape[1:])[0], self.discounted)[0]
+        fits.contest(pattern)
+        return Emulator(fits, pattern, self.conditions, run.names, self.fields)

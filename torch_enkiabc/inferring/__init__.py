@@ -1,0 +1,1 @@
+"""`infer`, which only composes the other packages: rounds, a fit, its checks, and chains."""

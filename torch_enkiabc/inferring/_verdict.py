@@ -1,0 +1,88 @@
+"""Turn what a run measured into problems with remedies, and an account in plain words."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._runtime._checks import shortlist
+from ..checking._calibration import Calibration
+from ..checking._fit_check import Measures
+from ..emulation._inference import Fitted
+from ..emulation._learnt import Learnt
+
+_LEAST_P_VALUE = 2e-3
+_MOST_MISFIT, _MOST_OVERCONFIDENCE = 0.2, 1.25
+_MOST_DRIFT, _MOST_STRETCH = 0.25, 0.3
+_MOST_OUTSIDE = 0.15
+
+
+class Verdict(NamedTuple):
+    of_fit: tuple[str, ...]  # more simulations can mend these
+    of_data: tuple[str, ...]
+
+
+def judge(
+    measures: Measures,
+    names: tuple[str, ...],
+    labels: Sequence[str],
+    can_simulate: bool,
+    robust: bool,
+) -> Verdict:
+    """`labels` name the values that were fitted."""
+    found = [*Calibration(measures.ranks, names).problems]
+    if measures.misfit > _MOST_MISFIT:
+        found.append(
+            "The fit does not describe held-out simulations near the posterior: they show a bias "
+            f"of at least {measures.misfit:.1f} posterior SDs."
+        )
+    if measures.overconfidence > _MOST_OVERCONFIDENCE:
+        found.append(
+            "Held-out simulations near the posterior vary more than the fit says: the posterior "
+            f"may be too narrow, by a factor of {measures.overconfidence:.1f} or more."
+        )
+    if measures.drift > _MOST_DRIFT or measures.stretch > _MOST_STRETCH:
+        found.append(
+            "The posterior does not hold still: refitted to half of the simulations, a mean moves "
+            f"by {measures.drift:.2f} SD, and an SD by {measures.stretch:.0%}."
+        )
+    if measures.outside > _MOST_OUTSIDE:
+        found.append(
+            f"{measures.outside:.0%} of the posterior lies beyond the simulations, where the fit "
+            "can only extrapolate: they are too far from the data."
+        )
+    remedy = "Simulate more: pass simulations=run.simulations, and a few times the max_simulations."
+    if not can_simulate:
+        remedy = "Pass the simulator too, so that infer can add simulations near the posterior."
+    of_fit = (" ".join([*found, remedy]),) if found else ()
+    if measures.reach.p_value >= _LEAST_P_VALUE:
+        return Verdict(of_fit, ())
+    worst = shortlist([labels[at] for at in measures.reach.worst])
+    message = (
+        "The model does not produce data like x_o in this posterior"
+        + (f", least of all in {worst}" if worst else "")
+        + ". Check the units of x_o, the prior and the model."
+        + (" Too few simulations can also cause this." if found else "")
+        + ("" if robust else " If only a few values are at fault, robust=True discounts them.")
+    )
+    return Verdict(of_fit, (message,))
+
+
+def describe_fit(fitted: Fitted) -> str:
+    model, contest = fitted.likelihood.terms[0].model, fitted.contest
+    count, num_fitted = fitted.patterns[0].values.shape[1], len(model.columns.fitted)
+    if model.fit is None:
+        return "No output varies with theta, so only the chance of a failure was fitted."
+    target = f"{num_fitted} of {count} outputs" if num_fitted < count else "the output"
+    if isinstance(model.learnt, Learnt):
+        target = f"{num_fitted} summaries, learnt from {count:,} values"
+    text = (
+        f"Fitted {model.family.name} to {target}, on the {len(model.rows):,} simulations nearest "
+        f"the posterior. It was the best of {len(contest.candidates)} fits, by "
+        f"{len(contest.held_out):,} held-out simulations."
+    )
+    if num_failed := int((~contest.is_valid).sum()):
+        text += (
+            f" {num_failed:,} simulations failed, and the chance of that is part of the likelihood."
+        )
+    if (num_trials := fitted.likelihood.num_trials) > 1:
+        text += f" It serves all {num_trials:,} trials."
+    return text
