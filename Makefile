@@ -18,7 +18,7 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
-# The ends of the supported range. conda-forge has every Python, and torch without CUDA's gigabytes.
+# The ends of the supported range, outside CI. conda-forge supplies the Pythons.
 test-versions: test-oldest test-newest
 
 test-oldest test-newest: test-%: $(ENVS)/%/.installed
@@ -31,8 +31,7 @@ $(ENVS)/oldest/.installed: constraints-oldest.txt
 	touch $@
 
 $(ENVS)/newest/.installed:
-	$(CONDA) create --yes --quiet --prefix $(abspath $(@D)) --channel conda-forge \
-		python=3.14 pytorch-cpu=2.14 pip
+	$(CONDA) create --yes --quiet --prefix $(abspath $(@D)) --channel conda-forge python=3.14 pip
 	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@
 

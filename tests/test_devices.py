@@ -192,3 +192,23 @@ class TestSamplers:
         result = te.invert_parameters(task.simulator, task.prior, task.x_o, seed=0)
         assert result.samples.device == second_device
         assert_gaussian_posterior(result.samples, effective_size=300)
+
+
+def test_mps_is_refused_at_the_door(monkeypatch):
+    monkeypatch.setattr(te.IEnKIABC, "device", torch.device("mps"))
+    estimator, prior = te.IEnKIABC(abs, epsilon=0.1), torch.distributions.Normal(0.0, 1.0)
+    with pytest.raises(ValueError, match="MPS, which has no float64"):
+        estimator([0.0], [0.0])
+    with pytest.raises(ValueError, match="MPS, which has no float64"):
+        te.sample_posterior(estimator, prior, [0.0])
+
+
+def test_batches_for_eigh_are_cut_and_keep_their_values(second_device, monkeypatch):
+    estimator = te.LocalKalmanABC(Autoregression(), epsilon=0.3).to(second_device)
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda batch: sizes.append(len(batch)) or eigh(batch))
+    whole, largest = estimator([THETA] * 4, X_O, seed=0), max(sizes)
+    monkeypatch.setattr("torch_enkiabc.estimators._local_kalman._regression._MOST_MATRICES", 3)
+    sizes.clear()
+    assert torch.allclose(estimator([THETA] * 4, X_O, seed=0), whole)
+    assert max(sizes) == 3 < largest

@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 from tests.global_state import unchanged_global_state
+from torch_enkiabc import Simulator
 from torch_enkiabc._runtime._random import derive_seed, resolve_seed, seeded, seeded_everywhere
 
 
@@ -70,3 +71,25 @@ def test_derived_seeds_are_distinct_and_uniform():
     seeds = [derive_seed(seed, index) for seed in range(40) for index in range(40)]
     assert len(set(seeds)) == len(seeds)
     assert stats.kstest(np.array(seeds) / 2**62, "uniform").pvalue > 1e-3
+
+
+class TestStandInForCuda:
+    """A CPU generator takes the place of a GPU's, behind the calls of `torch.cuda`."""
+
+    @pytest.fixture
+    def generator(self, monkeypatch):
+        generator = torch.Generator()
+        monkeypatch.setattr("torch_enkiabc._runtime._random._has_cuda", lambda: True)
+        monkeypatch.setattr(torch.cuda, "default_generators", (generator,))
+        monkeypatch.setattr(torch.cuda, "manual_seed_all", generator.manual_seed)
+        return generator
+
+    @pytest.mark.parametrize("is_in_use", [True, False])
+    def test_a_simulator_that_moves_theta_itself_is_seeded(self, generator, is_in_use, monkeypatch):
+        monkeypatch.setattr(torch.cuda, "is_initialized", lambda: is_in_use)
+        simulator = Simulator(lambda theta: torch.rand(theta.shape, generator=generator))
+        generator.manual_seed(torch.initial_seed())
+        before = generator.get_state()
+        draws = [simulator(torch.zeros(16, 1), seed=seed).flatten().tolist() for seed in (0, 0, 1)]
+        assert draws[0] == draws[1] and len({*draws[0], *draws[2]}) == 32
+        assert torch.equal(generator.get_state(), before)

@@ -99,12 +99,12 @@ class ModelLikelihood(LikelihoodEstimator):
         batched: bool = False,
         seconds: float = math.inf,
     ) -> tuple[LikelihoodEstimator, Any]:
-        if seconds <= 0:  # the sites' data are tensors, so only the noise is to be tried
+        if seconds <= 0:  # the sites' data are tensors, so only the simulators are to be tried
             return self, x_o
         with seeded_everywhere(0):
-            for estimator, rows, _ in self._active_sites(sample(1)[0]):
+            for estimator, rows, data in self._active_sites(sample(1)[0]):
                 if rows[0].isfinite().all():
-                    estimator.prepare(None, partial(_repeat, rows[0]), None, seconds=seconds)
+                    estimator.prepare(data, partial(_repeat, rows[0]), None, seconds=seconds)
         return self, x_o
 
     def find_problems(self, theta: Tensor, observation: Observation) -> tuple[str, ...]:
