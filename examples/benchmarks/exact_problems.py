@@ -5,6 +5,7 @@ Each takes a seed, and returns the simulator, the prior, the data and the truth.
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from torch.distributions import (
     Uniform,
 )
 
-from torch_enkiabc import models
+from torch_enkiabc import ParticleFilter, models
 
 
 class Exact(NamedTuple):
@@ -230,10 +231,34 @@ def lotka_volterra(seed):
     return Exact(task.simulator, task.prior, task.x_o, mean, sd)
 
 
+@cache
+def tristan_reference() -> tuple[Tensor, Tensor]:
+    """By importance sampling with a particle filter, whose tolerance admits only exact counts."""
+    task, generator = models.sir(), torch.Generator().manual_seed(0)
+    estimator = ParticleFilter(task.state_space, epsilon=0.4, num_simulations=1500)
+    mean, root = torch.tensor([0.022, 0.27, 40.0]).log(), torch.tensor([0.2, 0.2, 0.08]).diag()
+    for size in (1000, 6000):
+        white = 1.4 * torch.randn(size, 3, generator=generator)
+        theta = (mean + white @ root.T).exp().double()
+        log_prior = task.prior.log_prob(theta).reshape(size, -1).sum(1) + theta.log().sum(1)
+        log_weights = estimator.log_likelihood(theta, task.x_o, seed=size) + log_prior
+        weights = (log_weights + (white / 1.4).square().sum(1) / 2).softmax(0)
+        mean = (weights @ theta.log()).float()
+        root = torch.linalg.cholesky(theta.log().T.cov(aweights=weights)).float()
+    assert 1 / weights.square().sum() > 300
+    return weights @ theta, theta.T.cov(aweights=weights).diagonal().sqrt()
+
+
+def tristan_da_cunha(seed):
+    task = models.sir()
+    return Exact(task.simulator, task.prior, task.x_o, *tristan_reference())
+
+
 COUNTS = Uniform(0.001, 10.0)
 PROBLEMS = {
     "oscillator": oscillator,
     "lotka_volterra": lotka_volterra,
+    "tristan_da_cunha": tristan_da_cunha,
     "linear_30": linear,
     "ma2": ma2,
     "autoregression": autoregression,

@@ -1,6 +1,7 @@
 """What an emulated posterior measures of itself. docs/checks.md gives the reasons and limits."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -97,13 +98,13 @@ def _refit_to_halves(
     """A fit to half is about as far from the whole fit as that is from the truth."""
     term, theta = likelihood.terms[0], theta.double()
     model, sd = term.model, theta.std(0).clamp(min=1e-300)
-    whole = likelihood._replace(terms=[term])(theta, trusting=True)
+    whole = replace(likelihood, terms=[term])(theta, trusting=True)
     shifts, stretches = [], []
     for _ in range(_MOST_SPLITS):
         rows = model.rows[torch.rand_like(contest.problem.depth[model.rows]).argsort()]
         for half in rows.chunk(2):
             terms = [term._replace(model=model._replace(fit=contest.refit(half)))]
-            change = likelihood._replace(terms=terms)(theta, trusting=True) - whole
+            change = replace(likelihood, terms=terms)(theta, trusting=True) - whole
             weights = (power * change).nan_to_num(-1e300, -1e300, -1e300).softmax(0)
             mean = weights @ theta
             shifts.append((mean - theta.mean(0)) / sd)

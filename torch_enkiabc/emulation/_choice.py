@@ -146,7 +146,8 @@ class Contest:
 
     def model(self, refit: bool) -> Model:
         """The winner; with `refit`, fitted again with the held-out simulations."""
-        inputs, family, fit = self.problem.inputs, Regression(), None
+        family: Family = Regression()
+        inputs, fit = self.problem.inputs, None
         rows = torch.cat([self.held_out, self._ranked])
         if self.candidates:
             family, size, fit, _ = self.best

@@ -24,7 +24,8 @@ class _Spread(Distribution):
             bounds = base.support() if hasattr(base, "support") else (None, None)
         else:
             support = getattr(base.support, "base_constraint", base.support)
-            bounds = getattr(support, "lower_bound", None), getattr(support, "upper_bound", np.inf)
+            upper = getattr(support, "upper_bound", None)
+            bounds = getattr(support, "lower_bound", None), np.inf if upper is None else upper
             bounds = (0, 1) if support is constraints.boolean else bounds
         if bounds[0] is None or not np.isfinite(torch.as_tensor(bounds[0]).cpu().numpy()).all():
             raise ValueError(

@@ -92,7 +92,8 @@ class Term(NamedTuple):
         return cls(model, rows[:, : values.shape[1]], rows[:, values.shape[1] :], counts.double())
 
 
-class Likelihood(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Likelihood:
     """The fitted log-likelihood of fixed data, as a function of θ `(..., parameters)`."""
 
     coordinates: Coordinates

@@ -4,7 +4,7 @@ Those whose inflation is far above its prior mean are then treated as missing, s
 keep whichever family suits them.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -21,7 +21,8 @@ _NUM_DRAWS = 64
 _COARSER = 3  # than the grid that decides
 
 
-class Inflated(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Inflated:
     """The regression's likelihood of the trials that have the first pattern's values."""
 
     fit: RegressionFit

@@ -105,7 +105,7 @@ def infer(
                 own, inputs, x_o, summary, simulations, inflation, ledger, is_resumed
             )
             rounds = Rounds(inference, problem.simulator, problem.simulations, ledger, chosen_seed)
-            rounds.probes = own and join_pairs(problem.simulator.take_kept())
+            rounds.probes = join_pairs(problem.simulator.take_kept()) if own else None
             if file is not None:
                 file.attach(rounds, problem.simulations)
         except BaseException as error:

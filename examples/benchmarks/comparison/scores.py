@@ -2,6 +2,8 @@
 
 import torch
 from sbi.utils.metrics import c2st as sbi_c2st
+from sklearn.model_selection import KFold, cross_val_score
+from sklearn.neural_network import MLPClassifier
 from torch import Tensor
 
 from .problem import NUM_DRAWS
@@ -31,6 +33,16 @@ def c2st(draws: Tensor, reference: Tensor) -> float:
         whitened(reference), whitened(draws), classifier="mlp", classifier_kwargs=network
     )
     return float(accuracy)
+
+
+def sbibm_c2st(draws: Tensor, reference: Tensor, num_folds: int = 5) -> float:
+    """With sbibm's classifier and z-scores, on the first `num_folds` of its five folds."""
+    points = ((torch.cat([reference, draws]) - reference.mean(0)) / reference.std(0)).numpy()
+    labels = [0] * len(reference) + [1] * len(draws)
+    width = 10 * reference.shape[1]
+    network = MLPClassifier((width, width), max_iter=10_000, random_state=1)
+    folds = list(KFold(5, shuffle=True, random_state=1).split(points))[:num_folds]
+    return float(cross_val_score(network, points, labels, cv=folds).mean())
 
 
 def mean_error(draws: Tensor, reference: Tensor) -> float:

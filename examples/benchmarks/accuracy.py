@@ -1,0 +1,147 @@
+"""Run `infer` with its defaults on problems whose posteriors are known, and tabulate the errors.
+
+    python examples/benchmarks/accuracy.py sbibm     # C2ST on the ten tasks, observations 1 to 3
+    python examples/benchmarks/accuracy.py exact     # output that is not Gaussian, and other kinds
+    python examples/benchmarks/accuracy.py dynamics  # two dynamical models, on ten seeds
+    python examples/benchmarks/accuracy.py checks    # how often wrong and right runs warn
+
+Each run is kept in --output, so that the command resumes. The sbibm tasks need its data files:
+`pip install --no-deps sbibm`.
+"""
+
+import argparse
+import json
+import time
+import warnings
+from collections import defaultdict
+from itertools import product
+from pathlib import Path
+from statistics import mean, median
+
+import numpy as np
+import torch
+from comparison.scores import sbibm_c2st
+from comparison.tasks import SBIBM
+from exact_problems import PROBLEMS, Exact
+
+from torch_enkiabc import ConvergenceWarning, infer
+
+TASKS = {task.__name__: task for task in SBIBM}
+DYNAMICS = {"lotka_volterra": 2000, "oscillator": 20_000, "tristan_da_cunha": 100_000}
+KINDS = [name for name in PROBLEMS if name not in DYNAMICS]
+SUITES = {  # problem, budget, seed
+    "sbibm": list(product(TASKS, (1000, 10_000), (1, 2, 3))),
+    "exact": list(product(KINDS, (10_000,), (1, 2, 3))),
+    "dynamics": [(name, DYNAMICS[name], seed) for name in DYNAMICS for seed in range(10)],
+    "checks": list(product([*TASKS, *PROBLEMS], (200, 500, 2000), (2, 3))),
+}
+
+
+def build(name, seed):
+    """Also the reference draws, if there are any. For sbibm, the seed is the observation."""
+    if name in PROBLEMS:
+        return PROBLEMS[name](seed), None
+    task = TASKS[name](seed, "cpu")
+    draws = task.reference()
+    return Exact(task.simulator, task.prior, task.x_o, draws.mean(0), draws.std(0)), draws
+
+
+def measure(name, budget, seed, file):
+    problem, reference = build(name, seed)
+    simulating = 0.0
+
+    def simulator(theta):
+        nonlocal simulating
+        start = time.process_time()
+        x = problem.simulator(theta)
+        simulating += time.process_time() - start
+        return x
+
+    options = {"max_simulations": budget, "seed": seed, "progress": False}
+    if reference is not None and budget in (1000, 10_000):
+        options["num_samples"] = len(reference)
+    start = time.process_time()
+    run = infer(simulator, problem.prior, problem.x_o, **options)
+    seconds = time.process_time() - start - simulating
+    draws = run.samples.flatten(0, 1).double()
+    np.save(file.with_suffix(".npy"), draws.float().numpy())
+    ratios = draws.std(0) / problem.sd
+    has_evidence = None not in (problem.log_evidence, run.log_evidence)
+    return {
+        "mean_error": float(((draws.mean(0) - problem.mean) / problem.sd).abs().max()),
+        "sd_ratios": [float(ratios.min()), float(ratios.max())],
+        "evidence_error": run.log_evidence - problem.log_evidence if has_evidence else None,
+        "seconds": seconds,
+        "problems": run.problems,
+        "checks": run.checks,
+        "account": str(run),
+    }
+
+
+def is_wrong(row):
+    return row["mean_error"] > 0.5 or row["sd_ratios"][0] < 2 / 3
+
+
+def is_accurate(row):
+    return row["mean_error"] <= 0.25 and 0.8 <= row["sd_ratios"][0] <= row["sd_ratios"][1] <= 1.2
+
+
+def report(groups):
+    print("| Problem | Budget | Runs | C2ST | Mean error | SD ratio | Evidence | Warned | CPU s |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
+    for (name, budget), rows in groups.items():
+        scores = [row["c2st"] for row in rows if "c2st" in row]
+        errors = [row["mean_error"] for row in rows]
+        ratios = [ratio for row in rows for ratio in row["sd_ratios"]]
+        evidence = [abs(row["evidence_error"]) for row in rows if row["evidence_error"] is not None]
+        cells = [
+            f"{name} | {budget:,} | {len(rows)}",
+            f"{mean(scores):.3f}" if scores else "",
+            f"{median(errors):.2f}, at worst {max(errors):.2f}",
+            f"{min(ratios):.2f}–{max(ratios):.2f}",
+            f"{max(evidence):.2f}" if evidence else "",
+            str(sum(bool(row["problems"]) for row in rows)),
+            f"{mean(row['seconds'] for row in rows):.1f}",
+        ]
+        print(f"| {' | '.join(cells)} |")
+    rows = [row for own in groups.values() for row in own]
+    for label, belongs in (("wrong", is_wrong), ("accurate", is_accurate)):
+        warned = [bool(row["problems"]) for row in rows if belongs(row)]
+        print(f"Of {len(rows)} runs, {len(warned)} were {label}, and {sum(warned)} of them warned.")
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("--problems", nargs="+", choices=[*TASKS, *PROBLEMS])
+    parser.add_argument("--budgets", nargs="+", type=int)
+    parser.add_argument("--seeds", nargs="+", type=int)
+    parser.add_argument("--folds", type=int, default=5, help="of C2ST's five; 0 for no C2ST")
+    parser.add_argument("--output", type=Path, default=Path("output/accuracy"))
+    options = parser.parse_args(arguments)
+    options.output.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", ConvergenceWarning)  # the table counts them
+
+    runs = dict.fromkeys(
+        (name, *rest)
+        for name, budget, seed in SUITES[options.suite]
+        if name in (options.problems or [name])
+        for rest in product(options.budgets or [budget], options.seeds or [seed])
+    )
+    groups = defaultdict(list)
+    for name, budget, seed in runs:
+        file = options.output / f"{name}-{budget}-{seed}.json"
+        row = json.loads(file.read_text()) if file.exists() else measure(name, budget, seed, file)
+        if options.suite == "sbibm" and options.folds and "c2st" not in row:
+            draws = torch.from_numpy(np.load(file.with_suffix(".npy")))
+            row["c2st"] = sbibm_c2st(draws, build(name, seed)[1], options.folds)
+        file.write_text(json.dumps(row))
+        groups[name, budget].append(row)
+    report(groups)
+
+
+if __name__ == "__main__":
+    main()
