@@ -1,0 +1,109 @@
+"""No simulation is lost: exceptions, time limits, checkpoints and workers that die."""
+
+import os
+import shutil
+
+import pytest
+import torch
+
+from tests.inferring.problems import X_O, Counting, assert_posterior, run_infer, simulator
+from torch_enkiabc import PosteriorRun, Simulator
+from torch_enkiabc.simulation import _ledger
+
+SMALL = {"max_simulations": 400, "num_samples": 400}
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return run_infer(**SMALL)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_exception_carries_the_simulations_and_draws(error):
+    model = Counting(limit=600, error=error)
+    with pytest.raises(error) as caught:
+        run_infer(model)
+    run = caught.value.run
+    assert len(caught.value.simulations[0]) == len(run.simulations[0]) == model.rows
+    assert "interrupted" in run.problems[0]
+    assert any("error.run" in note for note in caught.value.__notes__)
+    assert_posterior(run, shift=0.35)
+
+
+@pytest.mark.parametrize("limit", [60, 250])
+def test_a_killed_run_repeats_at_most_a_block_and_ends_the_same(limit, unbroken, tmp_path):
+    live, snapshot = tmp_path / "live.npz", tmp_path / "snapshot.npz"
+
+    def killed(theta):  # what is on disk when the process dies, with no chance to save
+        if first.rows >= limit:
+            shutil.copy(live, snapshot)
+            raise KeyboardInterrupt
+        return first(theta)
+
+    first, second = Counting(), Counting()
+    with pytest.raises(KeyboardInterrupt):
+        run_infer(killed, checkpoint=live, **SMALL)
+    run = run_infer(second, checkpoint=snapshot, **{**SMALL, "seed": None})
+    assert first.rows + second.rows == run.num_simulations == 400
+    # The resumed run spends a few rows to see that the simulator is the same.
+    assert torch.equal(run.simulations[1][:limit], unbroken.simulations[1][:limit])
+    assert len(run.simulations[1]) > 390
+    assert_posterior(run, shift=0.35)
+
+
+def test_a_checkpoint_is_extended_opens_as_a_run_and_refuses_another_problem(unbroken, tmp_path):
+    options = {**SMALL, "checkpoint": tmp_path / "run.npz"}
+    assert torch.equal(run_infer(**options).samples, unbroken.samples)
+    assert torch.equal(PosteriorRun.load(options["checkpoint"]).samples, unbroken.samples)
+    idle = Counting()
+    assert torch.equal(run_infer(idle, **options).samples, unbroken.samples)
+    assert idle.rows == 0
+
+    options["max_simulations"], saved = 600, options["checkpoint"].read_bytes()
+    for other in ({"x_o": X_O + 1}, {"model": lambda theta: 2 * simulator(theta)}, {"seed": 1}):
+        with pytest.raises(ValueError, match="another"):
+            run_infer(**options | other)
+        assert options["checkpoint"].read_bytes() == saved
+    model = Counting()
+    assert run_infer(model, **options).num_simulations == 600
+    assert model.rows == 200
+
+
+def test_max_seconds_shrinks_the_rounds(monkeypatch):
+    now = 0.0
+
+    def slow(theta):
+        nonlocal now
+        now += len(theta)
+        return simulator(theta)
+
+    monkeypatch.setattr(_ledger.time, "monotonic", lambda: now)
+    run = run_infer(slow, max_simulations=100_000, max_seconds=800)
+    assert 600 < now == run.num_simulations <= 800
+    assert "max_seconds" in str(run)
+    assert_posterior(run, shift=0.35)
+
+
+def test_rounds_run_on_a_dask_cluster_although_a_worker_is_killed(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    marker = tmp_path / "killed"
+
+    def dying(theta):
+        if os.getpid() != home and len(theta) > 20 and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), 9)
+        return theta + 0.5 * torch.randn_like(theta)
+
+    home = os.getpid()
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        remote = run_infer(Simulator(dying, executor=client.get_executor(), block_size=50), **SMALL)
+    assert marker.exists()
+    assert torch.equal(remote.samples, run_infer(Simulator(dying, block_size=50), **SMALL).samples)
