@@ -1,5 +1,6 @@
 """A simulator as the distribution of an observed site."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -10,11 +11,14 @@ from pyro.distributions import TorchDistribution, constraints
 from pyro.ops.provenance import detach_provenance, get_provenance
 from torch import Tensor
 
-from torch_enkiabc import LikelihoodEstimator
+from torch_enkiabc import Emulator, LikelihoodEstimator
 from torch_enkiabc.extend import Guard, as_estimator, as_tensor, seeded_everywhere
 
 _GUARD = Guard(
-    remedy="Use MCMC(PseudoMarginalMH(model), ...) or sample_model(model) from torch_enkiabc_pyro.",
+    remedy=(
+        "Use MCMC(PseudoMarginalMH(model), ...) or sample_model(model) from torch_enkiabc_pyro, or "
+        "put an Emulator at the site."
+    ),
     refused={
         "pyro.infer.mcmc.hmc.": "HMC or NUTS",
         "pyro.infer.mcmc.nuts.": "HMC or NUTS",
@@ -33,14 +37,15 @@ class SimulatorLikelihood(TorchDistribution):
     """The distribution p(x | θ) of a simulator's output, for an observed site of a Pyro model.
 
     Its batch shape is θ's, so inside a plate each group has its own θ, data and simulations.
-    `log_prob` is a noisy estimate without a gradient. `sample` runs the simulator, which makes
-    `pyro.infer.Predictive` work.
+    With an `Emulator`, `log_prob` is exact for the fit and has a gradient, so NUTS and SVI work.
+    With any other estimator it is a noisy estimate, for `sample_model` or `PseudoMarginalMH`.
+    `sample` draws from the emulator or runs the simulator, for `pyro.infer.Predictive`.
 
     Args:
         estimator: Estimates the likelihood. Build it once, outside the model.
         theta: Shape `(*batch, parameters)`.
-        event_shape: The shape of one simulation. It is found by simulating if the estimator
-            has a `simulator`, and must be given otherwise.
+        event_shape: The shape of one simulation. It must be given unless the estimator is an
+            `Emulator` or has a `simulator`.
 
     Example:
         >>> from torch_enkiabc import IEnKIABC
@@ -93,9 +98,11 @@ class SimulatorLikelihood(TorchDistribution):
         return self.estimator.draw_output(theta).reshape(self.shape(torch.Size(sample_shape)))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """A fresh estimate of log p(value | θ) for every member of the batch."""
+        """log p(value | θ) for every member of the batch: the emulator's, or a fresh estimate."""
         if get_provenance([self.theta, value]):  # render_model asks only what this depends on
             return (self.theta.sum() + value.sum()).expand(self.batch_shape)
+        if isinstance(self.estimator, Emulator):
+            return self._emulated_log_prob(self.estimator, value)
         _GUARD.check_caller()
         theta, observed = self.pair_with(value)
         estimate = self.estimator.estimate(theta, observed, paired=True).log_likelihood
@@ -118,7 +125,16 @@ class SimulatorLikelihood(TorchDistribution):
             raise ValueError(problem) from None
         return self.theta.expand(*batch, -1), value.expand((*batch, *self.event_shape))
 
+    def _emulated_log_prob(self, emulator: Emulator, value: Tensor) -> Tensor:
+        theta, _ = self.pair_with(value)
+        # A diverging trajectory of NUTS must be rejected, and not end the run.
+        is_finite = theta.isfinite().all(-1)
+        log_prob = emulator.log_prob(value, theta.where(is_finite[..., None], 1.0))
+        return log_prob.where(is_finite, -math.inf).to(theta.dtype)
+
     def _find_event_shape(self) -> torch.Size:
+        if isinstance(self.estimator, Emulator):
+            return self.estimator.event_shape
         if self.estimator not in _EVENT_SHAPES:
             if not hasattr(self.estimator, "simulator"):
                 raise ValueError(

@@ -1,4 +1,4 @@
-"""Simulated likelihoods in sbi's workflows. Importing this package changes nothing in sbi."""
+"""Emulated and simulated likelihoods in sbi's workflows. Importing this changes nothing in sbi."""
 
 from importlib.util import find_spec
 
@@ -7,12 +7,17 @@ if find_spec("sbi") is None:
 
 from torch_enkiabc.extend import NoisyLikelihoodWarning
 
-from ._inference import PseudoMarginalInference, register
+from ._emulator_density import EmulatorDensity
+from ._emulator_inference import EmulatorInference
+from ._inference import PseudoMarginalInference
 from ._neural import NeuralLikelihood
 from ._posterior import PseudoMarginalPosterior
 from ._potential import SimulatorDensity, SimulatorPotential
+from ._register import register
 
 __all__ = [
+    "EmulatorDensity",
+    "EmulatorInference",
     "NeuralLikelihood",
     "NoisyLikelihoodWarning",
     "PseudoMarginalInference",

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any, Self
 
-import sbi.inference
 import torch
 from sbi.inference import NLE, NPE, ImportanceSamplingPosterior
 from sbi.inference.posteriors.base_posterior import NeuralPosterior
@@ -270,18 +269,6 @@ class PseudoMarginalInference(PicklesClosures):
                 and density_estimator is (self._given or self.tuning.estimator),
             )
         return posterior if self._device is None else posterior.to(self._device)
-
-
-def register() -> None:
-    """Add `sbi.inference.IENKI_ABC`, so that `infer(..., "ienki_abc", ...)` finds it.
-
-    Example:
-        >>> register()
-        >>> sbi.inference.IENKI_ABC is PseudoMarginalInference
-        True
-        >>> del sbi.inference.IENKI_ABC
-    """
-    sbi.inference.IENKI_ABC = PseudoMarginalInference
 
 
 def _check_sbi_options(method: str, options: Mapping[str, Any]) -> None:

@@ -18,7 +18,8 @@ from ._prior import as_distribution, flatten
 GUARD = Guard(
     remedy=(
         "Use PseudoMarginalInference(prior, simulator).build_posterior() and its sample() or "
-        "map(), or ImportanceSamplingPosterior(..., method='importance')."
+        "map(), or ImportanceSamplingPosterior(..., method='importance'). For a likelihood "
+        "that all of sbi's samplers can use, fit EmulatorInference(prior)."
     ),
     refused={
         "sbi.inference.posteriors.mcmc_posterior.sample": "sbi's MCMC (slice, HMC or NUTS)",

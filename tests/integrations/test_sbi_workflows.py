@@ -192,7 +192,8 @@ def test_bad_arguments(simulations, call, error, message):
 @pytest.mark.filterwarnings("ignore:We discourage")
 def test_register_makes_infer_work(monkeypatch):
     assert not hasattr(sbi.inference, "IENKI_ABC")  # although the package is imported
-    monkeypatch.setattr(sbi.inference, "IENKI_ABC", None, raising=False)  # removed afterwards
+    for name in ("EMULATOR", "IENKI_ABC"):
+        monkeypatch.setattr(sbi.inference, name, None, raising=False)  # removed afterwards
     register()
     posterior = infer(simulator, PRIOR, "ienki_abc", 200, init_kwargs={"simulator": simulator})
     assert_follows(posterior.sample((300,), x=X_O, seed=0, **FAST, **QUIET), EXACT)
