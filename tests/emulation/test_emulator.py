@@ -49,7 +49,7 @@ def test_trials_add_and_missing_values_drop_out(emulator):
     parts = emulator(THETA, x_o[0]), emulator(THETA, x_o[1])
     torch.testing.assert_close(emulator(THETA, x_o), sum(parts))
     exact = noise(THETA[0]).log_prob(x_o[1].nan_to_num())[0]
-    assert parts[1][0] == pytest.approx(exact, abs=0.1)
+    assert parts[1][0] == pytest.approx(float(exact), abs=0.1)
     torch.testing.assert_close(emulator.log_prob(x_o[:, None], THETA), torch.stack(parts))
 
 

@@ -52,7 +52,7 @@ def assert_posterior(run, mean=MEAN, sd=SD, log_evidence=None, shift=0.25):
 def on_grid(prior, log_likelihood, low, high):
     """The mean, SD and log evidence for one parameter."""
     theta = torch.linspace(low, high, 20_001, dtype=torch.float64)[1:-1]
-    log_joint = prior.log_prob(theta) + log_likelihood(theta[:, None]).sum(1)
+    log_joint = prior.log_prob(theta) + log_likelihood(theta[:, None]).double().sum(1)
     weights = log_joint.softmax(0)
     mean = weights @ theta
     evidence = log_joint.logsumexp(0) + (theta[1] - theta[0]).log()

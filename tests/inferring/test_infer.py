@@ -188,5 +188,5 @@ def test_bad_input_is_refused_before_the_budget_is_spent(options, error, message
 
 
 def test_a_simulator_that_always_fails_is_named():
-    with pytest.raises(ValueError, match="None of 200 simulations succeeded"):
+    with pytest.raises(ValueError, match="No simulation succeeded"):
         run_infer(lambda theta: theta * torch.nan, max_simulations=200)

@@ -177,7 +177,8 @@ def test_an_integer_parameter_beside_a_continuous_one(prior):
     found = run.probabilities("n")
     assert [found.get(n, 0.0) for n in sizes] == pytest.approx(joint / joint.sum(), abs=0.05)
     assert run.log_evidence == pytest.approx(math.log(joint.sum()), abs=0.15)
-    assert "n = 5" in str(run)
+    assert f"P(5) = {found[5]:.3f}" in str(run)
+    assert run.ess.min() > 500
 
 
 def test_model_choice_by_a_categorical_parameter():

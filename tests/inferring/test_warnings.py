@@ -17,7 +17,7 @@ def eight_values(theta):
 
 def test_an_outlier_draws_a_warning_that_names_robust():
     x_o = EIGHT.index_fill(0, torch.tensor(5), 25.0)
-    with pytest.warns(ConvergenceWarning, match=r"x_o\[5\].*robust=True"):
+    with pytest.warns(ConvergenceWarning, match=r"in summary\[5\].*robust=True"):
         infer(eight_values, WIDE, x_o, max_simulations=1000, seed=0, progress=False)
 
 

@@ -24,12 +24,15 @@ from ..sampling._run import PosteriorRun
 from ..simulation._ledger import Ledger
 from ..simulation._simulator import Simulator
 from ._rounds import Round, Rounds
+from ._run import EmulatedRun
 
 
 class RoundsCheckpoint:
     def __init__(self, path: Path, ledger: Ledger, device: torch.device) -> None:
         """Reads the file, if there is one, and charges its cost to the ledger."""
         self.path, self._ledger = path, ledger
+        self.path_of_chains = path.with_name(f"{path.name}.chains")
+        self._run: dict[str, Any] | None = None
         self.saved: dict[str, Any] | None = None
         self._tensors: dict[str, Tensor] = {}
         self._identity: dict[str, Any] = {}
@@ -38,6 +41,7 @@ class RoundsCheckpoint:
             return
         header, tensors = read_checkpoint(path)
         self._tensors = {name: value.to(device) for name, value in tensors.items()}
+        self._run = header.get("run")
         try:
             if "rounds" not in (saved := header["checkpoint"]):
                 raise another_problem(path, "it was written by sample_posterior")
@@ -76,6 +80,12 @@ class RoundsCheckpoint:
             raise damaged(self.path, error) from error
         if difference is not None:
             raise another_problem(self.path, difference)
+
+    def run_by_chains(self) -> EmulatedRun | None:
+        """The finished run, if chains drew it: the rounds alone cannot make that again."""
+        if self._run is None or self._run["method"] == "emulation":
+            return None
+        return EmulatedRun(**EmulatedRun.unpack_fields(self._run, self._tensors))
 
     def save(self, run: PosteriorRun | None = None) -> None:
         """A run that failed at once leaves no file, which would refuse the repaired simulator."""

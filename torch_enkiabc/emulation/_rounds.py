@@ -46,6 +46,7 @@ class Rounds:
     ) -> None:
         self.inference, self.simulator, self.ledger, self.seed = inference, simulator, ledger, seed
         self.finished = stored  # and the rounds before the one in flight
+        self.num_stored = 0 if stored is None else len(stored[0])
         self.probes: tuple[Tensor, Tensor] | None = None  # they repeat one θ, and are not fitted
         self.first_block: tuple[Tensor, Tensor] | None = None
         self.round = Round(-1, (), None, 1, frozenset())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -40,12 +40,13 @@ class Emulation:
     result: EmulatedRun | None = None
     verdict: Verdict = _NO_FAULT
     is_concluding: bool = False
+    fresh: tuple[Tensor, Tensor] | None = None  # the chains' simulations, which are not fitted
+    _fit_in_words: str = ""
     _stage: int = 0  # of the three that conclude
-    _extra: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
     @property
     def simulations(self) -> tuple[Tensor, Tensor] | None:
-        return join_pairs([self.rounds.simulations, self.rounds.probes, *self._extra])
+        return join_pairs([self.rounds.simulations, self.rounds.probes, self.fresh])
 
     def work(self) -> Iterator[None]:
         return self._conclude() if self.is_concluding else self.rounds.work()
@@ -88,13 +89,26 @@ class Emulation:
         except Exception:  # the first exception is the one to report
             return []
 
+    def retell(self, run: EmulatedRun, remark: str) -> EmulatedRun:
+        """With all that has been simulated since, and a remark on how the budget was spent."""
+        ledger, simulations = self.rounds.ledger, self.simulations
+        assert simulations is not None
+        run = replace(
+            run,
+            simulations=simulations,
+            num_simulations=ledger.num_simulations,
+            seconds=ledger.seconds,
+        )
+        account = self._fit_in_words, remark, self._describe_cost(run.problems)
+        return replace(run, _account=tuple(filter(None, account)))
+
     def _fit(self, thorough: bool) -> tuple[Fitted, Tensor | None]:
         rounds, inference = self.rounds, self.rounds.inference
         pairs, guides = rounds.simulations, rounds.round.guides
         if pairs is None or not pairs[1].isfinite().any():
             raise ValueError(
-                f"None of {0 if pairs is None else len(pairs[0]):,} simulations succeeded: they "
-                "hold NaN or infinite values. Narrow the prior to where the simulator works."
+                "No simulation succeeded: all hold NaN or infinite values. Narrow the prior to "
+                "where the simulator works."
             )
         require_successes(*pairs, inference.summary, inference.trials(pairs[1]))
         guides = rounds.close_in() if guides is None else guides
@@ -119,6 +133,7 @@ class Emulation:
             rest = ((1 - _power(likelihood)) * values).logsumexp(1) - math.log(values.shape[1])
             evidence = pool_evidence(draws.log_evidence + rest)
         findings, checks, ranks = self._report(fitted, measures)
+        self._fit_in_words = describe_fit(fitted)
         fields = rounds.simulator.fields if rounds.simulator else None
         conditions, simulations = inference.rows.conditions, self.simulations
         assert simulations is not None
@@ -143,7 +158,7 @@ class Emulation:
             checks=checks,
             ranks=ranks,
             _findings=findings,
-            _account=(describe_fit(fitted), self._describe_cost(len(simulations[0]), findings)),
+            _account=(self._fit_in_words, self._describe_cost(findings)),
             _refit=Refit(
                 fitted.recipe,
                 rows,
@@ -166,30 +181,30 @@ class Emulation:
         ]
         labels = self.problem.labels(event)
         seen = [label for label, mark in zip(labels, pattern.seen.tolist(), strict=True) if mark]
-        self.verdict = judge(
+        verdict = judge(
             measures, self.names, seen, self.rounds.simulator is not None, bool(inference.robust)
         )
         discounted = (
             () if fitted.discounted is None else describe_discounted(fitted.discounted, labels)
         )
+        self.verdict = verdict._replace(of_data=(*verdict.of_data, *discounted))
         checks = {
             name: value for name, value in measures._asdict().items() if isinstance(value, float)
         }
         checks["p_value"] = measures.reach.p_value
         return (
-            (*self.verdict.of_data, *discounted, *self.verdict.of_fit),
+            (*self.verdict.of_data, *self.verdict.of_fit),
             checks,
             measures.ranks.cpu(),
         )
 
-    def _describe_cost(self, num_kept: int, findings: tuple[str, ...]) -> str:
+    def _describe_cost(self, findings: tuple[str, ...]) -> str:
         rounds, ledger = self.rounds, self.rounds.ledger
-        text = f"No new simulation was run, and {num_kept:,} were reused."
+        text = f"No new simulation was run, and {rounds.num_stored:,} were reused."
         if ledger.num_simulations:
-            number = max(1, rounds.round.number)
-            text = f"It cost {ledger.num_simulations:,} simulations in {number} rounds"
-            reused = num_kept - ledger.num_simulations
-            text += f", besides {reused:,} that were reused." if reused > 0 else "."
+            text = f"It cost {ledger.num_simulations:,} simulations"
+            text += f", besides {rounds.num_stored:,} that were reused" * bool(rounds.num_stored)
+            text += "."
         if rounds.is_hurried:
             text += " max_seconds allowed no more."
         text += f" It took {ledger.seconds:,.1f} s."

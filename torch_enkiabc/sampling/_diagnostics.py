@@ -6,6 +6,7 @@ draws would be worth if their distinct points were independent.
 """
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 import torch
@@ -13,8 +14,15 @@ import torch
 _MIN_DRAWS = 4
 
 
-def effective_sample_size(draws: np.ndarray) -> np.ndarray:
-    return np.array([_capped_ess(_normal_scores(x), x) for x in np.moveaxis(draws, -1, 0)])
+def effective_sample_size(draws: np.ndarray, discrete: Collection[int] = ()) -> np.ndarray:
+    """A `discrete` parameter repeats its values by nature, which is no sign of sticking."""
+    distinct = np.arange(draws[..., 0].size)
+    return np.array(
+        [
+            _capped_ess(_normal_scores(x), distinct if index in discrete else x)
+            for index, x in enumerate(np.moveaxis(draws, -1, 0))
+        ]
+    )
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:

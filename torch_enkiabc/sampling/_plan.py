@@ -34,6 +34,7 @@ class Setup(NamedTuple):
     jumps: bool = True
     start: Tensor | None = None  # (observations, chains, size), unconstrained
     simulations: tuple[Tensor, Tensor] | None = None
+    earlier: Tensor | None = None  # (n, size), unconstrained: the draws of an earlier run
 
 
 def full_plan(size: int, warmup_steps: int | None = None) -> Plan:

@@ -20,11 +20,18 @@ from ._driver import drive
 from ._findings import add_findings, add_to_run
 from ._identity import peek
 from ._opening import Single, open_run
-from ._plan import Setup
+from ._plan import Setup, full_plan
 from ._run import PosteriorRun
 from ._sampler import Sampler
 from ._target import Target
+from .startup._earlier import pick_starts, read_draws
 from .startup._starts import describe_start, make_setup
+
+_SHORT_WARM_UP = 100
+
+
+class NoDraws(RuntimeError):
+    """A budget ended the run before its first draw."""
 
 
 def sample_posterior(
@@ -64,8 +71,9 @@ def sample_posterior(
         warmup_steps: Adaptive steps of each chain, which are discarded. By default 100 for each
             parameter, and at least 500; fewer if `max_simulations` requires it.
         num_chains: Chains, or independent populations. All share each simulator call.
-        initial_theta: `(parameters,)` or `(chains, parameters)`. With None, a tempered
-            population finds the posterior first.
+        initial_theta: `(parameters,)` or `(chains, parameters)`; or an earlier run, such as
+            `infer`'s, which also gives the proposal, and so needs only 100 steps of warm-up. With
+            None, a tempered population finds the posterior first.
         simulations: A pair (θ `(n, parameters)`, x `(n, *event)`) at hand. If they cover the
             posterior, chains start from them, which saves the search.
         method: `"mcmc"` runs chains. `"smc"` tempers populations from the prior; it weighs
@@ -143,6 +151,10 @@ def sample_posteriors(
     num_samples, prior = count(num_samples, "num_samples"), as_prior(prior)
     path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
     names = prior.names if names is None else as_names(names, prior.size)
+    earlier = None
+    if isinstance(initial_theta, PosteriorRun):
+        earlier = read_draws(initial_theta, prior, names)
+        initial_theta = prior.constrain(pick_starts(earlier, count(num_chains, "num_chains")))
     errors, (spent, shares_noise) = ErrorLog(), peek(path)
     try:
         with (
@@ -160,6 +172,9 @@ def sample_posteriors(
         raise
     target = Target(estimator, prior, observations, ledger)
     setup = make_setup(target, num_chains, warmup_steps, proposal, initial_theta, simulations)
+    if earlier is not None:
+        plan = full_plan(prior.unconstrained_size, _SHORT_WARM_UP)
+        setup = setup._replace(earlier=earlier, plan=plan if warmup_steps is None else setup.plan)
     settings: dict[str, Any] = {"method": method, "num_chains": setup.num_chains}
     if choice(method, "method", ("mcmc", "smc", "auto")) == "smc":
         _check_smc(setup, num_samples, bool(warmup_steps or min_ess))
@@ -221,7 +236,7 @@ def _report_budget(runs: list[PosteriorRun], budget: str, is_saved: bool) -> Non
     if is_saved:
         remedy = f"Repeat the call, with enough {budget}, to go on from the checkpoint."
     if not runs:
-        raise RuntimeError(f"{budget} ran out before the first draw. {remedy}")
+        raise NoDraws(f"{budget} ran out before the first draw. {remedy}")
     warnings.warn(
         f"{budget} ran out after {runs[0].samples.shape[1]:,} draws from each chain. {remedy}",
         ConvergenceWarning,

@@ -102,7 +102,8 @@ class PosteriorRun:
     @cached_property
     def ess(self) -> Tensor:
         """The effective sample size of each parameter, over all chains."""
-        return torch.from_numpy(_diagnostics.effective_sample_size(self._draws))
+        discrete = [self.names.index(name) for name in self.discrete]
+        return torch.from_numpy(_diagnostics.effective_sample_size(self._draws, discrete))
 
     @cached_property
     def r_hat(self) -> Tensor:

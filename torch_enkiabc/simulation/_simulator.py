@@ -190,10 +190,10 @@ class Simulator:
         vars(twin).update(own_summary=summary, _event=())
         return twin
 
-    def keeping(self) -> "Simulator":
+    def keeping(self, is_keeping: bool = True) -> "Simulator":
         """A copy that, with any copies of it, remembers its calls for `take_kept`."""
         twin = self._twin()
-        vars(twin)["_log"] = []
+        vars(twin)["_log"] = [] if is_keeping else None
         return twin
 
     def take_kept(self) -> list[tuple[Tensor, Tensor]]:

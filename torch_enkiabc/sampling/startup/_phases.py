@@ -8,6 +8,7 @@ from ..mcmc._phases import WarmUp
 from ..smc import _populations as tempering
 from ..smc._populations import FOR_START_UP, Effort, Populations
 from ._climbers import FOR_MIGRATION, Climbers, climb, pick_climbers, plant_best_find
+from ._earlier import fit_proposal
 from ._starts import start_at, start_from_population
 from ._stored import find_starts
 
@@ -63,7 +64,11 @@ class Launch(NamedTuple):
             start = find_starts(setup.target, *setup.simulations, setup.num_chains)
         if start is None:
             return Scouting().step(setup)
-        return WarmUp.begin(setup, *start_at(setup.target, start))
+        if setup.earlier is None:
+            return WarmUp.begin(setup, *start_at(setup.target, start))
+        proposal = fit_proposal(setup.earlier, len(start), setup.jumps)
+        scouts = setup.target.prior.constrain(setup.earlier).expand(len(start), -1, -1)
+        return WarmUp.begin(setup, *start_at(setup.target, start, proposal), scouts)
 
 
 def _ticks_left(setup: Setup) -> float:

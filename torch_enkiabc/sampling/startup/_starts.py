@@ -44,11 +44,15 @@ def as_start(initial_theta: Any, prior: Prior, num_groups: int, num_chains: int)
     return z
 
 
-def start_at(target: Target, z: Tensor) -> tuple[Points, Proposal]:
+def start_at(
+    target: Target, z: Tensor, proposal: Proposal | None = None
+) -> tuple[Points, Proposal]:
     points = target.evaluate(z)
     for _ in range(_MAX_ATTEMPTS):
         missing = ~points.log_likelihood.isfinite()
         if not missing.any():
+            if proposal is not None:
+                return points, proposal
             sd = _search_sd(target, z[:, :1])
             return points, initial_proposal(z.mean(1), torch.diag_embed(sd))
         points = choose(missing, target.evaluate(z, missing), points)
