@@ -18,6 +18,7 @@ class Span(NamedTuple):
     low: float
     high: float
     log: bool
+    whole: bool = False  # of a discrete parameter
 
     def flatten(self, values: np.ndarray) -> np.ndarray:
         """To the coordinates in which the axis is linear."""
@@ -37,6 +38,8 @@ class Span(NamedTuple):
             # Whole values at each tick: a shared offset or factor would collide with the label.
             ruler.set_major_formatter(self._tick_label)
             ruler.get_major_locator().set_params(nbins=4, steps=[1, 2, 5, 10])
+            if self.whole:
+                ruler.get_major_locator().set_params(nbins=6, integer=True, min_n_ticks=1)
             if direction == "x" and len(self._tick_label(self.high)) > 5:
                 ruler.set_tick_params(labelrotation=35)
         axis.set(**{f"{direction}lim": self.restore(np.array([self.low, self.high]))})
@@ -82,6 +85,7 @@ def density(
     for values, span in zip(draws.T, spans, strict=True):
         values = span.flatten(values)
         width = max(_kernel_width(values, len(spans)), (span.high - span.low) / 500)
+        width = max(width, 0.6 * span.whole)  # or each whole number would be a peak
         # Smoothing must not put mass beyond a hard edge, such as a prior's bound.
         low, high = _edge(values, width), -_edge(-values, width)
         edges.append(np.linspace(max(low, span.low), min(high, span.high), bins + 1))

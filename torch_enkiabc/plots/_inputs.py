@@ -1,6 +1,6 @@
 """Read what the plots are given: draws, names and true values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,13 @@ def parameter_names(runs: Sequence[Any], size: int) -> list[str]:
         if hasattr(run, "columns"):
             return [str(column) for column in run.columns]
     return [f"theta[{index}]" for index in range(size)]
+
+
+def discrete_names(runs: Iterable[Any]) -> set[str]:
+    """The parameters that any of the runs knows to be whole numbers."""
+    return {
+        name for run in runs if hasattr(run, "samples") for name in getattr(run, "discrete", ())
+    }
 
 
 def as_truth(truth: Any, names: Sequence[str]) -> np.ndarray:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ._canvas import INK, TRUTH, add_legend, colour, hide_vertical_scale, line_style, new_grid
 from ._density import Span, density, enclosing_levels, find_span
-from ._inputs import as_chains, as_labels, as_truth, in_one_order, parameter_names
+from ._discrete import draw_bars, draw_joint, needs_own_shapes, whole_span
+from ._inputs import as_chains, as_labels, as_truth, discrete_names, in_one_order, parameter_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +21,8 @@ _FEWEST_FOR_CONTOURS = 30
 def plot_pairs(runs: Any, truth: Any = None, names: Sequence[str] | None = None) -> "Figure":
     """Plot each parameter's density, and each pair's 50% and 90% highest-density regions.
 
-    A positive parameter that spreads over more than two decades gets a log axis.
+    A positive parameter that spreads over more than two decades gets a log axis. A run's discrete
+    parameters get bars of their probabilities, and in pairs, shapes with areas in proportion.
 
     Args:
         runs: A `PosteriorRun` or draws `(draws, parameters)`, or a dict of either to overlay,
@@ -43,6 +45,10 @@ def plot_pairs(runs: Any, truth: Any = None, names: Sequence[str] | None = None)
     is_named = any(hasattr(run, "samples") for run in given.values())
     marks = as_truth(truth, own_names if is_named else labels)
     spans = [find_span([group[:, i] for group in groups], marks[[i]]) for i in range(size)]
+    for at in map(own_names.index, discrete_names(given.values()) & set(own_names)):
+        values = np.concatenate([group[:, at] for group in groups])
+        if (values == values.round()).all():  # an overlaid run may treat it as continuous
+            spans[at] = whole_span(values, marks[[at]])
 
     side = min(2.6, max(1.3, 7.0 / size))
     figure, axes = new_grid(size, size, (side, side))
@@ -51,8 +57,11 @@ def plot_pairs(runs: Any, truth: Any = None, names: Sequence[str] | None = None)
             axis.remove()
             continue
         for index, (key, group) in enumerate(zip(given, groups, strict=True)):
-            if row == column:
-                _draw_marginal(axis, group[:, [row]], spans[row], index, key)
+            label = None if key is None else str(key)
+            if row == column and spans[row].whole:
+                draw_bars(axis, group[:, row], index, len(groups), label)
+            elif row == column:
+                _draw_marginal(axis, group[:, [row]], spans[row], index, label)
             else:
                 _draw_pair(axis, group[:, [column, row]], [spans[column], spans[row]], index)
         spans[column].apply(axis, "x")
@@ -82,14 +91,18 @@ def _pool_chains(runs: Mapping[Any, Any]) -> list[np.ndarray]:
     return groups
 
 
-def _draw_marginal(axis: "Axes", draws: np.ndarray, span: Span, index: int, key: Any) -> None:
+def _draw_marginal(
+    axis: "Axes", draws: np.ndarray, span: Span, index: int, label: str | None
+) -> None:
     (grid,), heights = density(draws, [span], 200)
-    label = None if key is None else str(key)
     axis.plot(grid, heights, color=colour(index), linestyle=line_style(index), label=label)
     axis.fill_between(grid, heights, color=colour(index), alpha=0.15, linewidth=0)
 
 
 def _draw_pair(axis: "Axes", draws: np.ndarray, spans: list[Span], index: int) -> None:
+    if needs_own_shapes(spans):
+        draw_joint(axis, draws, spans, index)
+        return
     distinct = np.unique(draws, axis=0)
     if len(distinct) < _FEWEST_FOR_CONTOURS:
         axis.plot(*distinct.T, ".", color=colour(index))

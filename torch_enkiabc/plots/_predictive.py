@@ -1,6 +1,7 @@
 """Simulations from the posterior, beside the data."""
 
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,11 @@ from torch import Tensor
 
 from .._runtime._checks import count
 from .._runtime._random import seeded_everywhere
-from ..checking._pilot import draw_from, pilot_at, successes
+from ..checking._pilot import Pilot, as_draws, draw_from, pilot_at
+from ..emulation._conditions import as_conditions, require_row_for_each, with_split_arguments
+from ..emulation._run import EmulatedRun
+from ..simulation._parameters import are_given
+from ..simulation._simulator import Simulator
 from ._canvas import INK, add_legend, colour, hide_vertical_scale, new_panels
 from ._density import find_span
 from ._inputs import as_array
@@ -21,15 +26,17 @@ if TYPE_CHECKING:
 
 _EXAMPLE_PATHS = 4
 _BINS = 40
+_FEWEST_EACH = 20
 
 
 @torch.no_grad()
 def plot_predictive(
     run: Any,
-    simulator: Callable[..., Any],
-    x_o: Any,
+    simulator: Callable[..., Any] | None = None,
+    x_o: Any = None,
     *,
     summary: Callable[[Tensor], Any] | None = None,
+    conditions: Any = None,
     times: Any = None,
     names: Sequence[str] | None = None,
     kind: str | None = None,
@@ -43,14 +50,18 @@ def plot_predictive(
 
     Args:
         run: A `PosteriorRun`, or draws `(n, parameters)`. Prior draws give a prior check.
-        simulator: Maps θ `(n, parameters)` to `(n, *event)`.
-        x_o: The data, `(*event)` or `(trials, *event)`. NaN marks a missing value.
+        simulator: Maps θ `(n, parameters)` to `(n, *event)`. With None, the emulator of a run of
+            `infer` stands in, at no cost. The figure then shows the fit, and not the model itself.
+        x_o: The data, `(*event)` or `(trials, *event)`, with NaN where missing. By default, the
+            run's.
         summary: Batched, and applied to the simulations and the data alike.
+        conditions: Those that `infer` was given. Each value is then plotted against the condition,
+            or against the number of the distinct row if there are several columns.
         times: The time of each row of a series.
         names: One for each column of a series, or for each separate summary.
         kind: "series" or "summaries". By default, output is a series if `times` is given, or
             if it has more than nine values and `names` does not name them all.
-        num_simulations: How many to run.
+        num_simulations: How many to run; with conditions, at least 20 for each distinct row.
         seed: Fixes the figure.
 
     Example:
@@ -61,13 +72,21 @@ def plot_predictive(
         'height'
     """
     size = count(num_simulations, "num_simulations")
-    if x_o is None:
+    if x_o is None and (x_o := getattr(run, "x_o", None)) is None:
         raise TypeError("x_o must be the data, not None.")
+    if simulator is None and not isinstance(run, EmulatedRun):
+        raise TypeError("Pass the simulator. Only a run of infer has an emulator to stand in.")
+    if conditions is not None:
+        return _plot_against_conditions(run, simulator, x_o, summary, conditions, names, size, seed)
+    if isinstance(run, EmulatedRun) and run.simulations[0].shape[1] > len(run.names):
+        raise ValueError("The run's trials have conditions. Pass the same conditions= here.")
+    simulator = simulator or run.estimator.sample
     pilot, draws = pilot_at(simulator, x_o, summary, run, "run")
     with seeded_everywhere(seed):
         simulations = pilot.simulate(draw_from(draws, size))
-        members = as_array(successes(pilot.summaries(simulations)[0]), "simulations")
+        members = _summaries(pilot, simulations)
         observed = as_array(torch.stack(pilot.observed), "x_o")
+    members = members[~np.isnan(members).reshape(size, -1).all(1)]
     if len(members) == 0:
         raise ValueError(f"All {size:,} simulations failed, so there is nothing to plot.")
     layout = choose_layout(members.shape[1:], kind, times, names, pilot.columns)
@@ -83,9 +102,65 @@ def plot_predictive(
         else:
             _draw_bands(axis, layout.times, simulated, data)
             axis.set(xlabel="index" if times is None else "time", ylabel=label)
-    failed = size - len(members)
-    add_legend(figure, axes, f"{failed:,} of {size:,} simulations failed" if failed else None)
+    add_legend(figure, axes, _failures(size - len(members), size))
     return figure
+
+
+def _plot_against_conditions(
+    run: Any,
+    simulator: Any,
+    x_o: Any,
+    summary: Any,
+    conditions: Any,
+    names: Sequence[str] | None,
+    size: int,
+    seed: int | None,
+) -> "Figure":
+    draws = as_draws(run, "run")
+    values, labels = as_conditions(conditions, draws.device)
+    distinct, places = values.unique(dim=0, return_inverse=True)
+    own, each = tuple(getattr(run, "names", ())), max(_FEWEST_EACH, size // len(distinct))
+    with seeded_everywhere(seed):
+        theta = draw_from(draws, each * len(distinct))
+        rows: Any = torch.cat([theta, distinct.to(theta).repeat(each, 1)], 1)
+        if simulator is None:
+            simulator = run.estimator.sample
+        elif not isinstance(simulator, Simulator):
+            simulator = with_split_arguments(simulator, draws.shape[1], own + (labels or ()))
+        if own and are_given(own):
+            more = labels or tuple(f"conditions[{at}]" for at in range(values.shape[1]))
+            rows = SimpleNamespace(samples=rows, names=own + more)  # read as a run is
+        pilot, rows = pilot_at(simulator, x_o, summary, rows, "run")
+        members = _summaries(pilot, pilot.simulate(rows))
+        observed = as_array(torch.stack(pilot.observed), "x_o")
+    require_row_for_each(values, torch.from_numpy(observed))
+    layout = choose_layout(members.shape[1:], "summaries", None, names, pilot.columns)
+    members = members.reshape(each, len(distinct), -1)
+    failed = np.isnan(members).all(2)
+    if failed.all():
+        raise ValueError(f"All {failed.size:,} simulations failed, so there is nothing to plot.")
+    has_axis, places_of_data = values.shape[1] == 1, places.cpu().numpy()
+    steps = as_array(distinct[:, 0], "conditions") if has_axis else np.arange(len(distinct))
+    figure, axes = new_panels(len(layout.labels), 2, (4.4, 2.6))
+    for at, (axis, label) in enumerate(zip(axes, layout.labels, strict=True)):
+        data = observed.reshape(len(values), -1)[:, at]
+        _draw_bands(axis, steps, members[..., at], data, steps[places_of_data])
+        axis.set_xlabel((labels or ["condition"])[0] if has_axis else "distinct row of conditions")
+        axis.set_ylabel(label)
+    add_legend(figure, axes, _failures(int(failed.sum()), failed.size))
+    return figure
+
+
+def _summaries(pilot: Pilot, simulations: Tensor) -> np.ndarray:
+    """NaN throughout for a failure, and where the data and the simulation both lack a value."""
+    members = pilot.summaries(simulations)[0]
+    if pilot.summary is None:
+        members = members.where(simulations.isfinite().reshape(members.shape), torch.nan)
+    return as_array(members, "simulations")
+
+
+def _failures(failed: int, size: int) -> str | None:
+    return f"{failed:,} of {size:,} simulations failed" if failed else None
 
 
 def _draw_histogram(axis: "Axes", simulated: np.ndarray, data: np.ndarray) -> None:
@@ -110,16 +185,26 @@ def _draw_histogram(axis: "Axes", simulated: np.ndarray, data: np.ndarray) -> No
     span.apply(axis, "x")
 
 
-def _draw_bands(axis: "Axes", times: np.ndarray, simulated: np.ndarray, data: np.ndarray) -> None:
-    bands = np.quantile(simulated, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+def _draw_bands(
+    axis: "Axes",
+    times: np.ndarray,
+    simulated: np.ndarray,
+    data: np.ndarray,
+    places: np.ndarray | None = None,
+) -> None:
+    """`places` are the data's own, where they are separate trials and not whole paths."""
+    bands = np.full((5, len(times)), np.nan)
+    seen = ~np.isnan(simulated).all(0)
+    bands[:, seen] = np.nanquantile(simulated[:, seen], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     shade: dict[str, Any] = {"color": colour(0), "linewidth": 0}
     axis.fill_between(times, bands[0], bands[4], alpha=0.15, label="90%", **shade)
     axis.fill_between(times, bands[1], bands[3], alpha=0.35, label="50%", **shade)
     axis.plot(times, bands[2], color=colour(0), linewidth=1.6, label="median")
-    examples = simulated[:_EXAMPLE_PATHS].T
-    axis.plot(times, examples, color=colour(0), linewidth=0.5, alpha=0.5, zorder=1)
+    if places is None:
+        places, examples = np.tile(times, len(data)), simulated[:_EXAMPLE_PATHS].T
+        axis.plot(times, examples, color=colour(0), linewidth=0.5, alpha=0.5, zorder=1)
     size = 3.5 if data.size < 200 else 1.5
-    axis.plot(np.tile(times, len(data)), data.ravel(), "o", color=INK, ms=size, label="data")
+    axis.plot(places, data.ravel(), "o", color=INK, ms=size, label="data")
     shown = np.concatenate([bands.ravel(), data.ravel()])
     if np.isfinite(shown).any():
         find_span([], shown).apply(axis, "y")
