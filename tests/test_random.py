@@ -25,6 +25,22 @@ def test_any_integer_fixes_three_different_streams(seed):
     assert len({round(value, 6) for value in first}) == 3
 
 
+@pytest.mark.parametrize("algorithm", [np.random.MT19937, np.random.PCG64])
+@pytest.mark.parametrize("normals_before", [0, 1, 2, 499])
+@pytest.mark.parametrize("normals_inside", [0, 1, 1000])
+def test_numpy_goes_on_as_if_the_block_had_not_run(algorithm, normals_before, normals_inside):
+    original = np.random.get_bit_generator()
+    np.random.set_bit_generator(algorithm(5))
+    try:
+        before = np.random.randn(normals_before)
+        with seeded_everywhere(0):
+            np.random.randn(normals_inside)
+        draws = np.concatenate([before, np.random.randn(700)])
+    finally:
+        np.random.set_bit_generator(original)
+    assert np.array_equal(draws, np.random.RandomState(algorithm(5)).randn(len(draws)))
+
+
 def test_seeds_that_agree_in_their_low_bits_differ():
     def first_draw(seed):
         with seeded_everywhere(seed):

@@ -51,14 +51,15 @@ def assert_estimates(estimates, exact, bias):
     assert abs(ratios.mean().log()) < 4 * error + bias
 
 
-def test_every_public_estimator_is_a_case():
+def test_every_public_estimator_that_simulates_is_a_case():
     public = {name: getattr(te, name) for name in te.__all__}
     estimators = {
         name
         for name, value in public.items()
         if inspect.isclass(value) and issubclass(value, te.LikelihoodEstimator)
     }
-    assert estimators - {"LikelihoodEstimator"} == {case.estimator for case in CASES.values()}
+    afresh = estimators - {"LikelihoodEstimator", "Emulator"}
+    assert afresh == {case.estimator for case in CASES.values()}
 
 
 class TestValues:

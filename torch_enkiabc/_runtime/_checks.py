@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_FEW = 64  # Python adds this many numbers before torch has started
+
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A floating tensor without gradient, which may share memory with `value`.
@@ -17,12 +19,25 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     """
     if not isinstance(value, Tensor):
         value = _from_array_like(value, name)
-    if value.is_complex():
-        raise TypeError(f"{name} is complex. Pass the real and imaginary parts as separate values.")
-    value = value.detach()
-    if not value.is_floating_point():
+    if value.requires_grad:
+        value = value.detach()
+    if not value.dtype.is_floating_point:
+        if value.is_complex():
+            raise TypeError(
+                f"{name} is complex. Pass the real and imaginary parts as separate values."
+            )
         value = (value.cpu() if value.is_mps else value).double()
-    return value if device is None else value.to(device)
+    return value if device is None or value.device == device else value.to(device)
+
+
+def is_finite(values: Tensor) -> bool:
+    """Whether every value is. One quick sum settles it, unless that overflows."""
+    if values.is_cpu and 1 <= values.ndim <= 2 and values.numel() <= _FEW:
+        listed = values.tolist()
+        total = sum(listed if values.ndim == 1 else map(sum, listed))
+    else:
+        total = values.sum().item()
+    return math.isfinite(total) or bool(values.isfinite().all())
 
 
 def _from_array_like(value: Any, name: str) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 _IMPORT = re.compile(r"^\s*from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
@@ -16,6 +17,12 @@ _VECTORISED: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", 
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # For functions that only compiled code calls.
 helper: Any = numba.njit(**_NO_WRAPPERS, **_VECTORISED)
+
+
+def has_wide_vectors() -> bool:
+    """Whether Numba compiles for AVX-512. Its cache is kept apart for each set of features."""
+    features = getattr(numba.config, "CPU_FEATURES", None)
+    return "+avx512f" in (get_host_cpu_features() if features is None else features)
 
 
 def stamp(function: Callable[..., Any]) -> None:

@@ -3,25 +3,27 @@
 import hashlib
 import numbers
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 import torch
+
+from ._numpy_state import save_numpy_state
 
 _CPU = torch.device("cpu")
 
 
 def draw_seed() -> int:
     """Draw a seed from torch's CPU generator, so that `torch.manual_seed` governs it."""
-    return int(torch.randint(2**62, (), device="cpu"))
+    return int(torch.randint(2**62, (), device=_CPU).item())
 
 
 def resolve_seed(seed: int | None) -> int:
     """Check a user's seed, or draw one."""
     if seed is None:
         return draw_seed()
+    if type(seed) is int:
+        return seed
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
         raise TypeError(f"seed must be an integer or None, not {seed!r}.")
     return int(seed)
@@ -35,6 +37,8 @@ def derive_seed(*labels: int | str) -> int:
 
 def _torch_generators(device: torch.device) -> list[torch.Generator]:
     """Every GPU's too, once CUDA is in use: users' code may draw there, wherever θ is."""
+    if not _has_cuda():
+        return [torch.default_generator]
     if device.type == "cuda" and torch.cuda.is_available():
         torch.cuda.init()
     on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
@@ -50,35 +54,9 @@ def _is_cuda_dormant() -> bool:
     return _has_cuda() and not torch.cuda.is_initialized()
 
 
-@contextmanager
-def _restoring_torch(device: torch.device) -> Iterator[None]:
-    generators = _torch_generators(device)
-    states = [generator.get_state() for generator in generators]
-    try:
-        yield
-    finally:
-        for generator, state in zip(generators, states, strict=True):
-            generator.set_state(state)
-
-
 def _reseed_torch(seed: int, device: torch.device) -> None:
     for index, generator in enumerate(_torch_generators(device)):
         generator.manual_seed(derive_seed(seed, "cuda") if index else derive_seed(seed))
-
-
-@contextmanager
-def restoring_generators(device: torch.device = _CPU) -> Iterator[None]:
-    """Put the global generators of torch, NumPy and `random` back after a block."""
-    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
-    was_dormant = device.type != "cuda" and _is_cuda_dormant()
-    try:
-        with _restoring_torch(device):
-            yield
-    finally:
-        np.random.set_state(numpy_state)
-        random.setstate(python_state)
-        if was_dormant:  # it had no state yet, only the seed that torch.manual_seed gives it
-            torch.cuda.manual_seed_all(torch.initial_seed())
 
 
 def reseed(seed: int, device: torch.device = _CPU) -> None:
@@ -90,19 +68,52 @@ def reseed(seed: int, device: torch.device = _CPU) -> None:
     random.seed(derive_seed(seed, "python"))
 
 
-@contextmanager
-def seeded(seed: int | None, device: torch.device = _CPU) -> Iterator[None]:
+# These blocks are classes, because each simulator call enters them and a generator costs more.
+
+
+class seeded:
     """Seed torch on the CPU and on `device` for a block, and restore it afterwards."""
-    seed = resolve_seed(seed)
-    with _restoring_torch(device):
-        _reseed_torch(seed, device)
-        yield
+
+    def __init__(self, seed: int | None, device: torch.device = _CPU) -> None:
+        self._seed, self._device = seed, device
+
+    def __enter__(self) -> None:
+        seed = resolve_seed(self._seed)
+        self._states = [(each, each.get_state()) for each in _torch_generators(self._device)]
+        _reseed_torch(seed, self._device)
+
+    def __exit__(self, *exception: object) -> None:
+        for generator, state in self._states:
+            generator.set_state(state)
 
 
-@contextmanager
-def seeded_everywhere(seed: int | None, device: torch.device = _CPU) -> Iterator[None]:
+class restoring_generators:
+    """Put the global generators of torch, NumPy and `random` back after a block."""
+
+    def __init__(self, device: torch.device = _CPU) -> None:
+        self._device = device
+
+    def __enter__(self) -> None:
+        self._was_dormant = _is_cuda_dormant() and self._device.type != "cuda"
+        self._states = [(each, each.get_state()) for each in _torch_generators(self._device)]
+        self._python_state, self._restore_numpy = random.getstate(), save_numpy_state()
+
+    def __exit__(self, *exception: object) -> None:
+        for generator, state in self._states:
+            generator.set_state(state)
+        self._restore_numpy()
+        random.setstate(self._python_state)
+        if self._was_dormant:  # it had no state yet, only the seed that torch.manual_seed gives it
+            torch.cuda.manual_seed_all(torch.initial_seed())
+
+
+class seeded_everywhere(restoring_generators):
     """As `seeded`, around users' code, which may also draw from NumPy or `random`."""
-    seed = resolve_seed(seed)
-    with restoring_generators(device):
-        reseed(seed, device)
-        yield
+
+    def __init__(self, seed: int | None, device: torch.device = _CPU) -> None:
+        self._seed, self._device = seed, device
+
+    def __enter__(self) -> None:
+        seed = resolve_seed(self._seed)
+        super().__enter__()
+        reseed(seed, self._device)

@@ -37,6 +37,8 @@ def run_in_threads(function: int, argument: Any, num_threads: int) -> None:
 
 def share_rows(work: Callable[[slice], None], num_rows: int, block_size: int) -> None:
     """Call `work` on each block of rows. The calls overlap as far as they release the GIL."""
+    if 0 < num_rows <= block_size:
+        return work(slice(0, block_size))
     starts = range(0, num_rows, block_size)
     pending = iter(starts)
     errors: list[BaseException] = []

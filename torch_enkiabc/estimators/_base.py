@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._runtime._checks import as_tensor, count, require_float64
-from .._runtime._memory import join_chunks, require_memory, rows_per_chunk
+from .._runtime._checks import as_tensor, count, is_finite, require_float64
+from .._runtime._memory import fits_in_memory, join_chunks, require_memory, rows_per_chunk
 from .._runtime._random import seeded
 from ..simulation._ledger import Ledger, is_counting, record
 from ..simulation._observation import Observation, as_observation
@@ -107,7 +107,6 @@ class LikelihoodEstimator(nn.Module, ABC):
         """
         return self.estimate(theta, x_o, seed=seed).log_likelihood
 
-    @torch.no_grad()
     def estimate(
         self, theta: Any, x_o: Any, *, seed: int | None = None, paired: bool = False
     ) -> Estimate:
@@ -115,23 +114,32 @@ class LikelihoodEstimator(nn.Module, ABC):
 
         With `paired=True` each θ has its own data: `x_o` starts with θ's batch dimensions.
         """
-        if not isinstance(x_o, Observation):
-            theta, x_o = self._read_problem(theta, x_o, paired)
-        theta = as_theta(theta, self.device)
-        batch, rows = theta.shape[:-1], theta.reshape(-1, theta.shape[-1])
-        observation = pair_with(x_o, theta, paired)
-        if len(rows) == 0:
-            none = rows.new_zeros(batch, dtype=torch.int64)
-            return Estimate(none.double(), none, none, none)
+        with torch.set_grad_enabled(False):
+            if not isinstance(x_o, Observation):
+                theta, x_o = self._read_problem(theta, x_o, paired)
+            theta = as_theta(theta, theta.device if isinstance(theta, Tensor) else self.device)
+            observation = pair_with(x_o, theta, paired)
+            if theta.numel() == 0:
+                none = theta.new_zeros(theta.shape[:-1], dtype=torch.int64)
+                return Estimate(none.double(), none, none, none)
+            with seeded(seed, theta.device), Ledger() as ledger:
+                log_likelihood, *counts = self._estimate_in_chunks(theta, observation)
+            if ledger.num_simulations == 0 and is_counting():  # it simulates in a way of its own
+                record(int(counts[0].sum()))
+            return Estimate(zero_for_undefined(log_likelihood), *counts)
 
+    def _estimate_in_chunks(self, theta: Tensor, observation: Observation) -> list[Tensor]:
+        """The fields of an `Estimate`."""
+        batch = theta.shape[:-1]
+        rows = theta if len(batch) == 1 else theta.reshape(-1, theta.shape[-1])
         size = chunk_size(self, self.num_simulations, observation.data_size, theta.device)
-        with seeded(seed, theta.device), Ledger() as ledger:
+        if size < rows.shape[0]:
             chunks = zip(rows.split(size), observation.split(size), strict=True)
-            parts = (vars(self.estimate_rows(*chunk)).values() for chunk in chunks)
-            log_likelihood, *counts = join_chunks(parts, batch)
-        if ledger.num_simulations == 0 and is_counting():  # it simulates in a way of its own
-            record(int(counts[0].sum()))
-        return Estimate(zero_for_undefined(log_likelihood), *counts)
+            return join_chunks((vars(self.estimate_rows(*each)).values() for each in chunks), batch)
+        fields = vars(self.estimate_rows(rows, observation)).values()
+        if len(batch) > 1:
+            return [field.reshape(batch) for field in fields]
+        return list(fields if batch else map(Tensor.squeeze, fields))
 
     def _read_problem(self, theta: Any, x_o: Any, paired: bool = False) -> tuple[Any, Any]:
         """θ and the data of a direct call, with any names matched to the model's."""
@@ -232,10 +240,11 @@ def as_estimator(estimator: Any) -> LikelihoodEstimator:
 def as_theta(theta: Any, default_device: torch.device) -> Tensor:
     device = None if isinstance(theta, Tensor) else default_device
     require_float64(device or theta.device, "theta, or the estimator,")
-    theta = torch.atleast_1d(as_tensor(theta, "theta", device))
+    theta = as_tensor(theta, "theta", device)
+    theta = theta if theta.ndim else theta[None]
     if theta.shape[-1] == 0:
         raise ValueError("theta has no parameters. Its shape must be (*batch, parameters).")
-    if not theta.isfinite().all():
+    if not is_finite(theta):
         raise ValueError("theta holds NaN or an infinite value. Pass finite parameters.")
     return theta
 
@@ -260,14 +269,19 @@ def chunk_size(
     estimator: LikelihoodEstimator, num_members: int, data_size: int, device: torch.device
 ) -> int:
     num_bytes = 8 * estimator.working_floats(num_members, data_size)
-    require_memory(
-        num_bytes,
-        f"One estimate from {num_members:,} simulations of {data_size:,} values",
-        "Lower num_simulations, or have the simulator return fewer values.",
-    )
+    if not fits_in_memory(num_bytes):
+        require_memory(
+            num_bytes,
+            f"One estimate from {num_members:,} simulations of {data_size:,} values",
+            "Lower num_simulations, or have the simulator return fewer values.",
+        )
     return rows_per_chunk(num_bytes, device)
 
 
 def zero_for_undefined(log_likelihood: Tensor) -> Tensor:
     """Overflow in a hopeless fit leaves NaN, which means a likelihood of zero."""
-    return log_likelihood.double().nan_to_num(-math.inf, -math.inf, -math.inf)
+    if log_likelihood.dtype != torch.float64:
+        log_likelihood = log_likelihood.double()
+    if log_likelihood.is_cpu and is_finite(log_likelihood):
+        return log_likelihood
+    return log_likelihood.nan_to_num(-math.inf, -math.inf, -math.inf)

@@ -136,9 +136,12 @@ class EnsembleEstimator(LikelihoodEstimator):
 
     def estimate_rows(self, theta: Tensor, observation: Observation) -> Estimate:
         simulations = self._simulate(theta)
-        if is_bare_failure(simulations.flatten(0, 1)):  # no shape is known to check x_o against
+        # Then no shape is known to check x_o against.
+        if simulations.ndim == 2 and is_bare_failure(simulations.flatten()):
             used = theta.new_full((len(theta),), self.num_simulations, dtype=torch.int64)
             return Estimate(used.double() * -math.inf, used, used, torch.ones_like(used))
+        if self.summary is None and (raw := observation.single(simulations.shape[2:])) is not None:
+            return self._from_simulations(simulations, raw)
         trials = observation.trials(simulations.shape[2:])
         summaries = observation.summaries(self.summary, trials.shape[2:], simulations.dtype)
         if trials.shape[1] == 1:
@@ -151,8 +154,13 @@ class EnsembleEstimator(LikelihoodEstimator):
 
     def _simulate(self, theta: Tensor) -> Tensor:
         """Raw simulations `(n, M, *event)` for θ `(n, parameters)`."""
-        simulations = self.simulator(theta.repeat_interleave(self.num_simulations, 0))
-        simulations = simulations.unflatten(0, (len(theta), self.num_simulations))
+        (n, size), num_members = theta.shape, self.num_simulations
+        # A view serves for one θ, because the function gets a copy.
+        rows = (
+            theta.expand(num_members, size) if n == 1 else theta.repeat_interleave(num_members, 0)
+        )
+        simulations = self.simulator(rows)
+        simulations = simulations.reshape(n, num_members, *simulations.shape[1:])
         if not self._has_simulated:
             self._has_simulated = True
             warn_if_identical(simulations)
@@ -161,7 +169,13 @@ class EnsembleEstimator(LikelihoodEstimator):
     def _from_simulations(
         self, simulations: Tensor, raw: Tensor, summaries: Tensor | None = None
     ) -> Estimate:
-        ensembles = summarise(simulations, raw, self.summary, summaries)
+        values = self._score_complete(simulations, raw) if self.summary is None else None
+        if values is None:
+            ensembles = summarise(simulations, raw, self.summary, summaries)
+            if self.summary is not None and ensembles.valid is None:
+                values = self._score_complete(ensembles.members, ensembles.observed)
+        if values is not None:
+            return _without_failures(values, simulations.shape[1])
         log_likelihood, num_targets = self.score_ensembles(ensembles)
         ones = torch.ones_like(log_likelihood, dtype=torch.int64)
         used = ones * simulations.shape[1]
@@ -173,6 +187,10 @@ class EnsembleEstimator(LikelihoodEstimator):
         return Estimate(
             log_likelihood, used, used - num_valid, ones if num_targets is None else num_targets
         )
+
+    def _score_complete(self, members: Tensor, observed: Tensor) -> Tensor | None:
+        """A one-step score of unchecked summaries; None leaves them to `score_ensembles`."""
+        return None
 
     def cost_of_estimate(self, theta: Tensor, observation: Observation) -> int:
         event = self.simulator.event_shape
@@ -188,6 +206,12 @@ class EnsembleEstimator(LikelihoodEstimator):
     def check_randomness(self, theta: Tensor) -> None:
         rows = theta.expand(self.num_simulations, -1)
         warn_if_repeated(self.simulator(rows), self.simulator(rows))
+
+
+def _without_failures(log_likelihood: Tensor, num_members: int) -> Estimate:
+    full = log_likelihood.new_full
+    counts = [full(log_likelihood.shape, each, dtype=torch.int64) for each in (num_members, 0, 1)]
+    return Estimate(log_likelihood, *counts)
 
 
 def _ends_with(ensemble: Tensor, observed: Tensor) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._runtime._checks import count, positive_number
 from .._runtime._random import seeded
+from ..kalman._complete import complete_log_density
 from ..kalman._identity_map import abc_evidence, abc_trajectory
 from ..kalman._normality import MAX_TESTED
 from ..kalman._problems import Problems, log_normaliser
@@ -160,6 +161,19 @@ class IEnKIABC(InflatingEstimator):
             return Score(log_evidence + log_normaliser(problems.noise_sd), num_targets)
 
         return marginalise(score, ensembles)
+
+    def _score_complete(self, members: Tensor, observed: Tensor) -> Tensor | None:
+        is_own = type(self).score_ensembles is IEnKIABC.score_ensembles
+        if self.robust or not is_own or not self._settings().has_closed_form:
+            return None
+        scale, event = self.scale, observed.shape[1:] or (1,)
+        if members.ndim != 3:
+            n, num_members = members.shape[:2]
+            members, observed = members.reshape(n, num_members, -1), observed.reshape(n, -1)
+        if members.is_cpu and scale.ndim == 0:
+            return complete_log_density(members, observed, self.epsilon * scale.item())
+        widths = bandwidth(self.epsilon, scale, event, members.device).flatten()
+        return complete_log_density(members, observed, widths)
 
     def _inflate(
         self, part: Ensembles, columns: Tensor | slice, event: torch.Size

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -47,6 +48,21 @@ def check_settings(
     ess_fraction: float,
     skip_significance: float | None,
 ) -> Settings:
+    options = shifter, method, num_targets, schedule, ess_fraction, skip_significance
+    try:
+        return _remembered_settings(*options)  # every estimate asks
+    except TypeError:  # an option cannot be hashed, and may still be good
+        return _read_settings(*options)
+
+
+def _read_settings(
+    shifter: str,
+    method: str,
+    num_targets: int,
+    schedule: str | tuple[float, ...],
+    ess_fraction: float,
+    skip_significance: float | None,
+) -> Settings:
     if isinstance(schedule, str):
         choice(schedule, "schedule", ("geometric", "adaptive"))
     if skip_significance is not None:
@@ -60,6 +76,9 @@ def check_settings(
         # A long last step would ruin the trapezoidal rule.
         None if method == "path" else skip_significance,
     )
+
+
+_remembered_settings = lru_cache(maxsize=32, typed=True)(_read_settings)
 
 
 def schedule_values(schedule: Any) -> list[float]:

@@ -71,7 +71,7 @@ class Track:
         while self.draws.accepted.shape[2] < stop:
             self.draws = Draws(*(torch.cat([field, field], 2) for field in self.draws))
         for column, values in zip(self.draws, new, strict=True):
-            column[:, :, stop - accepted.shape[2] : stop] = values
+            column.narrow(2, stop - accepted.shape[2], accepted.shape[2]).copy_(values)
 
     def position(self, num_samples: int) -> Position:
         phase, ticks = self.state

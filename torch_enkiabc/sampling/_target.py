@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime._checks import is_finite
 from .._runtime._random import draw_seed
 from ..estimators._base import LikelihoodEstimator, as_estimator
 from ..simulation._ledger import BudgetExhausted, Ledger, affordable, require
@@ -42,7 +43,7 @@ def choose(condition: Tensor, if_true: Any, if_false: Any) -> Any:
         fields = (choose(condition, *pair) for pair in zip(if_true, if_false, strict=True))
         return type(if_true)(*fields)
     extra = if_true.ndim - condition.ndim
-    return if_true.where(condition.reshape(*condition.shape, *[1] * extra), if_false)
+    return if_true.where(condition[(..., *[None] * extra)] if extra else condition, if_false)
 
 
 class Target:
@@ -65,6 +66,7 @@ class Target:
         self._replay: list[tuple[Tensor, Tensor]] = []
         self.seconds = 0.0  # for one estimate, as last seen
         self._has_worked = False
+        self._repeated = self.observation
 
     def begin_tick(self) -> None:
         self._replay, self.journal = self.journal, []
@@ -90,12 +92,17 @@ class Target:
     def evaluate(self, z: Tensor, wanted: Tensor | None = None) -> Points:
         """Estimate afresh at z. Points that are unwanted or outside the prior get `-inf`, free."""
         theta, log_prior = self.prior.locate(z)
+        if wanted is None and log_prior.numel() and is_finite(log_prior):
+            rows = theta.flatten(0, 1).to(self.device)
+            values = self._estimate_in_time(rows, self._data_for(rows.shape[0]))
+            return Points(z, theta, log_prior, values.to(z.device).reshape_as(log_prior))
         needed = log_prior > -math.inf if wanted is None else wanted & (log_prior > -math.inf)
         rows = needed.flatten().nonzero()[:, 0]
         log_likelihood = torch.full_like(log_prior, -math.inf)
         if len(rows):
             owners = rows.to(self.device) // (needed.numel() // len(self.observation))
-            values = self._estimate_in_time(theta.flatten(0, 1)[rows].to(self.device), owners)
+            data = self.observation.take(owners)
+            values = self._estimate_in_time(theta.flatten(0, 1)[rows].to(self.device), data)
             log_likelihood.view(-1).index_put_((rows,), values.to(z.device))
         return Points(z, theta, log_prior, log_likelihood)
 
@@ -125,9 +132,15 @@ class Target:
             cause = "No simulation failed, but none came near x_o. Raise epsilon, check x_o"
         return ValueError(f"The estimated likelihood is zero {where}. {cause}, or {remedy}.")
 
-    def _estimate_in_time(self, theta: Tensor, owners: Tensor) -> Tensor:
+    def _data_for(self, num_rows: int) -> Observation:
+        """Each observation for its share of the rows. Step after step asks for the same."""
+        if len(self._repeated) != num_rows:
+            self._repeated = self.observation.repeat(num_rows // len(self.observation))
+        return self._repeated
+
+    def _estimate_in_time(self, theta: Tensor, data: Observation) -> Tensor:
         """In one piece, unless that might run past `max_seconds`."""
-        seed, size = draw_seed(), len(theta)
+        seed, size = draw_seed(), theta.shape[0]
         done, pieces = 0, []
         while self._replay and self._replay[0][0].equal(theta[done:][: len(self._replay[0][0])]):
             self.journal.append(self._replay.pop(0))
@@ -138,9 +151,11 @@ class Target:
             self._require_time(1)
             allowed = max(0.0, self.ledger.seconds_left) / 2 + _GRACE_SECONDS
             stop = done + max(1, int(min(size - done, allowed / max(self.seconds, 1e-12))))
-            data = self.observation.take(owners[done:stop])
-            pieces.append(self._estimate(theta[done:stop], data, seed + done))
-            self.journal.append((theta[done:stop], pieces[-1]))
+            part, own = theta, data
+            if stop - done < size:
+                part, own = theta[done:stop], data.take(torch.arange(done, stop))
+            pieces.append(self._estimate(part, own, seed + done))
+            self.journal.append((part, pieces[-1]))
             done, self._has_worked = stop, True
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
 
@@ -154,7 +169,7 @@ class Target:
         started = time.monotonic()
         estimate = self.estimator.estimate(theta, data, seed=seed)
         counts = torch.stack([estimate.num_simulations, estimate.num_failures])
-        spent, failed = counts.sum(1).tolist()
+        spent, failed = map(sum, counts.tolist())
         self.num_failures += failed
         self.cost = math.ceil(spent / len(theta))
         self.seconds = (time.monotonic() - started) / len(theta)

@@ -47,7 +47,7 @@ class Call(NamedTuple):
 
     def num_rows(self, blocks: Sequence[Block]) -> int:
         """How many the function receives, if it does not raise."""
-        return sum(len(block.theta) + self._is_square(block.theta) for block in blocks)
+        return sum(block.theta.shape[0] + self._is_square(block.theta) for block in blocks)
 
     def _is_square(self, theta: Tensor) -> bool:
         """In a square batch, a function of one θ could return the right shape by accident."""
@@ -65,21 +65,24 @@ class Call(NamedTuple):
 
     def run_block(self, block: Block) -> Output:
         """Simulate a block, with the global generators as they stand."""
-        options = {"rng": np.random.default_rng(block.seed)} if self.takes_rng else {}
-        fn: Callable[[Any], Any] = partial(self.fn, **options)
+        if torch.is_grad_enabled():
+            with torch.no_grad():
+                return self.run_block(block)
+        fn: Callable[[Any], Any] = self.fn
+        if self.takes_rng:
+            fn = partial(self.fn, rng=np.random.default_rng(block.seed))
         if self.naming is not None:
             fn = self.naming.adapt(fn)
         if self.timeout is not None:
             fn = partial(call_within, self.timeout, fn)
         theta = block.theta
-        with torch.no_grad():
-            if not self.batched or self.in_single_rows:
-                return self._run_rows(fn, theta)
-            if not self._is_square(theta):
-                return Output(self._run_batch(fn, theta))
-            *pieces, last = self._run_batch(fn, torch.cat([theta, theta[-1:]]))
-            kept = [last._replace(values=last.values[:-1])] if len(last.values) > 1 else []
-            return Output(pieces + kept)
+        if not self.batched or self.in_single_rows:
+            return self._run_rows(fn, theta)
+        if not self._is_square(theta):
+            return Output(self._run_batch(fn, theta))
+        *pieces, last = self._run_batch(fn, torch.cat([theta, theta[-1:]]))
+        kept = [last._replace(values=last.values[:-1])] if len(last.values) > 1 else []
+        return Output(pieces + kept)
 
     def _argument(self, theta: Tensor) -> Any:
         return theta.numpy().copy() if self.numpy else theta.clone()
@@ -104,9 +107,9 @@ class Call(NamedTuple):
         return Output(merge(pieces), tuple(errors))
 
     def _run_batch(self, fn: Callable[[Any], Any], theta: Tensor) -> list[Piece]:
-        require(len(theta))
+        require(theta.shape[0])
         try:
-            with simulating(len(theta)):
+            with simulating(theta.shape[0]):
                 raw = fn(self._argument(theta))
         except Exception as error:
             if self.timeout is not None and isinstance(error, TimeoutError):
@@ -164,7 +167,7 @@ class Call(NamedTuple):
 def _read_rows(raw: Any, theta: Tensor) -> list[Piece]:
     pieces = read_batch(raw, _LABEL)
     shape = pieces[0].values.shape
-    if not shape or sum(len(piece.values) for piece in pieces) != len(theta):
+    if not shape or sum([piece.values.shape[0] for piece in pieces]) != theta.shape[0]:
         is_transposed = len(theta) in shape[1:]
         hint = "Put the batch first: stack columns along dimension 1. " if is_transposed else ""
         raise ValueError(

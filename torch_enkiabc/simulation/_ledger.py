@@ -2,8 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Self
 
@@ -96,7 +94,10 @@ def is_counting() -> bool:
 
 def affordable() -> float:
     """The simulations that every open ledger allows."""
-    return min((ledger.remaining for ledger in _OPEN.get()), default=math.inf)
+    least = math.inf
+    for ledger in _OPEN.get():
+        least = min(least, ledger.remaining)
+    return least
 
 
 def require(num_rows: int) -> None:
@@ -115,12 +116,15 @@ def charge(num_rows: int) -> None:
     record(num_rows)
 
 
-@contextmanager
-def simulating(num_rows: int) -> Iterator[None]:
+class simulating:
     """Charge for a call of users' code. What that simulates inside is part of the same rows."""
-    charge(num_rows)
-    token = _OPEN.set(())
-    try:
-        yield
-    finally:
-        _OPEN.reset(token)
+
+    def __init__(self, num_rows: int) -> None:
+        self._num_rows = num_rows
+
+    def __enter__(self) -> None:
+        charge(self._num_rows)
+        self._token = _OPEN.set(())
+
+    def __exit__(self, *exception: object) -> None:
+        _OPEN.reset(self._token)

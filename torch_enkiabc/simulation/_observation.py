@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime._checks import as_tensor
+from .._runtime._checks import as_tensor, is_finite
 from ._summaries import Summary, summarise_data
 
 
@@ -37,7 +37,7 @@ class Observation:
         return cls(torch.atleast_1d(values) if batched else values[None])
 
     def __len__(self) -> int:
-        return len(self._sets if self._rows is None else self._rows)
+        return (self._sets if self._rows is None else self._rows).shape[0]
 
     @property
     def values(self) -> Tensor:
@@ -52,6 +52,10 @@ class Observation:
     def trials(self, event: Sequence[int]) -> Tensor:
         """`(n, trials, *event)`, given the shape of one simulation."""
         return self._select(split_trials(self._sets, event))
+
+    def single(self, event: Sequence[int]) -> Tensor | None:
+        """`(n, *event)` if the data have just that shape, and otherwise None."""
+        return self._select(self._sets) if self._sets.shape[1:] == event else None
 
     def summaries(self, summary: Summary, event: Sequence[int], dtype: torch.dtype) -> Tensor:
         """`(n, trials, ...)`, given the shape and dtype of one simulation."""
@@ -90,16 +94,20 @@ class Observation:
     def _select(self, sets: Tensor) -> Tensor:
         if self._rows is None:
             return sets
-        return sets.expand(len(self), *sets.shape[1:]) if len(sets) == 1 else sets[self._rows]
+        size = self._rows.shape[0]
+        if sets.shape[0] > 1:
+            return sets[self._rows]
+        return sets if size == 1 else sets.expand(size, *sets.shape[1:])
 
 
 def as_observation(x_o: Any, device: torch.device | None = None) -> Tensor:
     """The data in float64. NaN marks a missing value."""
     observed = as_tensor(x_o, "x_o", device)
-    observed = (observed.cpu() if observed.is_mps else observed).double()
+    if observed.dtype != torch.float64:
+        observed = (observed.cpu() if observed.is_mps else observed).double()
     if observed.numel() == 0:
         raise ValueError("x_o is empty. Pass the data in the shape of one simulation.")
-    if not observed.isfinite().all():
+    if not is_finite(observed):
         if observed.isinf().any():
             raise ValueError(
                 "x_o holds an infinite value. Correct it, or mark it missing with NaN."

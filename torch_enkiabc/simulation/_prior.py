@@ -16,7 +16,7 @@ from torch.distributions import (
     constraints,
 )
 
-from .._runtime._checks import require_float64
+from .._runtime._checks import is_finite, require_float64
 from .._runtime._random import seeded_everywhere
 from ._scipy import SciPyDistribution, is_scipy
 
@@ -58,13 +58,18 @@ class _Block:
 
     def locate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """θ `(n, size)` and the log density of z `(n, unconstrained size)`."""
-        z = z.reshape(len(z), *self.unconstrained_shape)
+        n = z.shape[0]
+        z = _shaped(z, (n, *self.unconstrained_shape))
         exact = self.inner(z)
         value = exact.to(self.dtype)
-        theta = self.outer(exact).to(self.dtype).reshape(len(z), -1)
-        log_density = self._base_log_prob(value) + _total(
-            self.inner.log_abs_det_jacobian(z, exact).double(), len(z)
+        theta = _shaped(
+            self.outer(exact).to(self.dtype) if self.outer.parts else value, (n, self.shape.numel())
         )
+        log_density = self._base_log_prob(value) + _total(
+            self.inner.log_abs_det_jacobian(z, exact), n, torch.float64
+        )
+        if z.is_cpu and is_finite(log_density) and is_finite(theta):
+            return theta, log_density
         # Rounding can put θ on a pole of the density, or overflow it.
         usable = log_density.isfinite() & theta.isfinite().all(1)
         return theta, log_density.where(usable, -math.inf)
@@ -80,11 +85,13 @@ class _Block:
         return (self._base_log_prob(value) - log_jacobian).nan_to_num(-math.inf, None, -math.inf)
 
     def _base_log_prob(self, value: Tensor) -> Tensor:
-        inside = self.support.check(value).reshape(len(value), -1).all(1)
-        if not inside.all():  # torch raises for a value outside the support
-            value = value.where(inside.reshape(-1, *[1] * (value.ndim - 1)), self._typical)
-        log_prob = _total(self.base.log_prob(value), len(value)).double()
-        return log_prob.where(inside, -math.inf)
+        n, inside = value.shape[0], self.support.check(value)
+        if inside.all():
+            return _total(self.base.log_prob(value), n).double()
+        inside = inside.reshape(n, -1).all(1)
+        # torch raises for a value outside the support.
+        value = value.where(inside.reshape(-1, *[1] * (value.ndim - 1)), self._typical)
+        return _total(self.base.log_prob(value), n).double().where(inside, -math.inf)
 
 
 class Prior:
@@ -115,7 +122,7 @@ class Prior:
     def locate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """θ in the prior's dtype, and the log density of z, which includes the Jacobian."""
         parts = [block.locate(part) for block, part in self._split(z, self._unconstrained_sizes)]
-        theta = torch.cat([theta.to(self.dtype) for theta, _ in parts], 1)
+        theta = torch.cat([theta for theta, _ in parts], 1)  # promotes, and never aliases z
         log_density = sum((density for _, density in parts[1:]), parts[0][1])
         return theta.reshape(*z.shape[:-1], -1), log_density.reshape(z.shape[:-1])
 
@@ -129,7 +136,8 @@ class Prior:
 
     def _split(self, values: Tensor, sizes: list[int]) -> Iterator[tuple[_Block, Tensor]]:
         rows = values.reshape(-1, values.shape[-1])
-        return zip(self._blocks, rows.split(sizes, 1), strict=True)
+        is_whole = sizes == [rows.shape[1]]
+        return zip(self._blocks, [rows] if is_whole else rows.split(sizes, 1), strict=True)
 
 
 def as_prior(prior: Any) -> Prior:
@@ -175,7 +183,7 @@ def _blocks(prior: Any, label: str) -> list[_Block]:
     return [_Block(prior, label)]
 
 
-def _peel(distribution: Any) -> tuple[Any, Transform]:
+def _peel(distribution: Any) -> tuple[Any, ComposeTransform]:
     """Split off transforms: torch reports their range as the support, whatever the base's is."""
     transforms: list[Transform] = []
     while isinstance(distribution, Independent) or _is_plain_transform(distribution):
@@ -248,8 +256,14 @@ def _discrete_error(label: str) -> ValueError:
     )
 
 
-def _total(values: Tensor, num_rows: int) -> Tensor:
-    return values.reshape(num_rows, -1).sum(1)
+def _shaped(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return values if values.shape == shape else values.reshape(shape)
+
+
+def _total(values: Tensor, num_rows: int, dtype: torch.dtype | None = None) -> Tensor:
+    if values.shape == (num_rows,):
+        return values if dtype in (None, values.dtype) else values.to(dtype)
+    return values.reshape(num_rows, -1).sum(1, dtype=dtype)
 
 
 def as_names(names: Sequence[str], size: int) -> tuple[str, ...]:

@@ -137,15 +137,18 @@ class Simulator:
 
     def __call__(self, theta: Any, *, seed: int | None = None) -> Tensor:
         """Simulate once for each row of θ `(n, parameters)`, on θ's device."""
-        if not isinstance(theta, Tensor) and (names := self.names_for(theta)) != self.names:
-            return self.named(names)(theta, seed=seed)
-        theta = as_tensor(arrange_theta(theta, self.names), "theta")
-        if theta.ndim != 2 or len(theta) == 0:
+        if not isinstance(theta, Tensor):
+            if (names := self.names_for(theta)) != self.names:
+                return self.named(names)(theta, seed=seed)
+            theta = arrange_theta(theta, self.names)
+        theta = as_tensor(theta, "theta")
+        if theta.ndim != 2 or theta.shape[0] == 0:
             raise ValueError(f"theta must have shape (n, parameters), not {tuple(theta.shape)}.")
         outputs = [self._assemble(output) for output in self._run(theta, seed)]
         if len(outputs) > 1:
             warn_if_repeated(outputs[0], outputs[1])
-        return self._conform(join(outputs).to(theta.device))
+        output = join(outputs)
+        return self._conform(output if output.device == theta.device else output.to(theta.device))
 
     def stream(
         self, parts: Mapping[int, Tensor], seed: int
@@ -267,7 +270,8 @@ class Simulator:
         return twin
 
     def _run(self, theta: Tensor, seed: int | None) -> list[Output]:
-        parts = theta.tensor_split(self.num_blocks(len(theta)))
+        num_blocks = self.num_blocks(theta.shape[0])
+        parts = theta.tensor_split(num_blocks) if num_blocks > 1 else (theta,)
         blocks = self._blocks(dict(enumerate(parts)), resolve_seed(seed))
         if self._is_in_process:
             outputs = self._call.run(blocks)

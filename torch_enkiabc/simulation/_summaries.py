@@ -101,7 +101,7 @@ def summary_names(event: Sequence[int], names: Sequence[str] | None = None) -> l
 
 def _find_valid(members: Tensor, observed: Tensor) -> Tensor | None:
     """Which members are finite wherever there is data; None if every value is finite."""
-    if members.sum().isfinite():  # one quick pass settles the usual case
+    if math.isfinite(members.sum().item()):  # one quick pass settles the usual case
         return None
     usable = members.isfinite() | observed.isnan()[:, None]
     return usable.reshape(*members.shape[:2], -1).all(-1)

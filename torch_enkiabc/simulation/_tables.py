@@ -59,6 +59,8 @@ class Fields(NamedTuple):
 
 def names_of(value: Any) -> list[str] | None:
     """The keys of a dict, or the labels of a table if they are text."""
+    if isinstance(value, Tensor):
+        return None
     if isinstance(value, Mapping):
         return [str(key) for key in value]
     if not hasattr(value, "iloc"):  # so that pandas need not be imported
@@ -104,7 +106,7 @@ def select_columns(value: Any, wanted: Sequence[str], label: str, owner: str) ->
 
 def read_output(raw: Any, label: str, is_batch: bool) -> tuple[Tensor, Fields | None]:
     """A copy of a batch `(n, *event)`, or of one simulation as `(1, *event)`, with its names."""
-    names = None if isinstance(raw, Tensor) else names_of(raw)
+    names = names_of(raw)
     if not names or (is_batch and getattr(raw, "ndim", 2) == 1):  # a Series over the batch
         values = as_tensor(raw, label)
         # A simulator may write every result into one buffer. Anything but a tensor was copied.

@@ -1,8 +1,7 @@
 """Compiled forms of the Gaussian fit, the normality test and stochastic IEnKI-ABC.
 
 Each follows its torch counterpart, one problem at a time, and gives NaN for a problem that needs
-more than a Cholesky factor. Numba's cache watches this file only: touch it after changing
-something that it imports.
+more than a Cholesky factor.
 """
 
 import math
@@ -121,6 +120,53 @@ def fit_gaussians(
         count = _load(whitened, members[row], observed[row], sd[row], valid[row])
         _take_moments(fit, whitened, count, np.intp(1))
         results[row, 0], results[row, 1] = _solve(fit, d, count, variance)
+
+
+@compiled
+def score_complete(
+    members: np.ndarray, observed: np.ndarray, sd: np.ndarray, results: np.ndarray
+) -> bool:
+    """Write each row's log density. Stops with False at a value that is not finite, or a poor fit.
+
+    The members are read as they came, so that no whitened copy has to pass through the cache.
+    """
+    _, count, d = members.shape
+    fit, centre, precision = _new_fit(d), np.empty(d), np.empty(d)
+    block, log_normaliser = fit.block, -0.5 * d * math.log(2 * math.pi)
+    for j in range(d):
+        precision[j] = 1 / sd[j]
+        log_normaliser -= math.log(sd[j])
+    for row in range(len(members)):
+        x = members[row]
+        _take_mean(centre, x)
+        for j in range(d):
+            fit.mean[j] = (centre[j] - observed[row, j]) * precision[j]
+            if not math.isfinite(fit.mean[j]):
+                return False
+        clear(fit.scatter)
+        for start in range(0, count, _BLOCK):
+            part = x[start : start + _BLOCK]
+            for i in range(len(part)):
+                for j in range(d):
+                    block[i, j] = (part[i, j] - centre[j]) * precision[j]
+            add_gram(fit.scatter, block, len(part))
+        log_root, distance = _solve(fit, d, count, 1.0)
+        results[row] = log_normaliser - 0.5 * distance - log_root
+        if math.isnan(results[row]):
+            return False
+    return True
+
+
+@helper
+def _take_mean(mean: np.ndarray, members: np.ndarray) -> None:
+    """Measuring from the first member makes the mean of a constant column exact."""
+    for j in range(len(mean)):
+        mean[j] = 0.0
+    for i in range(len(members)):
+        for j in range(len(mean)):
+            mean[j] += np.float64(members[i, j]) - np.float64(members[0, j])
+    for j in range(len(mean)):
+        mean[j] = members[0, j] + mean[j] / len(members)
 
 
 @helper

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..._runtime._compile import helper
+from ..._runtime._compile import has_wide_vectors, helper
 
 TILE = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), TILE)
@@ -65,7 +65,9 @@ def _broadcast(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(index, TILE)(None))
 
 
-_add_tile, _add_row = _tile_product(TILE), _tile_product(1)
+# A whole tile would fill all 16 registers of AVX2, and leave none for the factors.
+_HEIGHT = TILE if has_wide_vectors() else TILE // 2
+_add_tile, _add_row = _tile_product(_HEIGHT), _tile_product(1)
 
 
 @helper
@@ -93,7 +95,7 @@ def clear(matrix: np.ndarray) -> None:
 def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
     """out += left @ right."""
     transposed = left.T
-    for i in range(0, out.shape[0], TILE):
+    for i in range(0, out.shape[0], _HEIGHT):
         for j in range(0, out.shape[1], TILE):
             _add_tile(out, transposed, right, i, j, len(right))
 
@@ -101,8 +103,8 @@ def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 @helper
 def add_gram(out: np.ndarray, matrix: np.ndarray, depth: int) -> None:
     """out += matrixᵀ matrix over its first `depth` rows, in the tiles on and above the diagonal."""
-    for i in range(0, len(out), TILE):
-        for j in range(i, len(out), TILE):
+    for i in range(0, len(out), _HEIGHT):
+        for j in range(i // TILE * TILE, len(out), TILE):
             _add_tile(out, matrix, matrix, i, j, depth)
 
 

@@ -1,5 +1,6 @@
 """Pseudo-marginal Metropolis–Hastings steps, for every chain at once."""
 
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -51,8 +52,8 @@ def run_cycle(target: Target, points: Points, proposal: Proposal, num_jumps: int
     """
     walk = _walk(points.z, proposal)
     if num_jumps == 0:
-        points, accepted = accept_or_reject(points, target.evaluate(walk), 0.0)
-        return Stretch(Points(*(field[:, :, None] for field in points)), accepted[..., None])
+        points, accepted = accept_or_reject(points, target.evaluate(walk))
+        return Stretch(Points(*(field.unsqueeze(2) for field in points)), accepted.unsqueeze(2))
 
     groups, chains, _ = walk.shape
     proposed = target.evaluate(torch.cat([walk, _jump(proposal, num_jumps * chains)], 1))
@@ -77,12 +78,12 @@ def run_cycle(target: Target, points: Points, proposal: Proposal, num_jumps: int
 
 def jumps_per_walk(proposal: Proposal) -> int:
     """The same for all groups, because they share each simulator call."""
-    probability = float(proposal.jump_probability.mean())
+    probability = fmean(proposal.jump_probability.tolist())
     return round(probability / (1 - probability))
 
 
 def _walk(z: Tensor, proposal: Proposal) -> Tensor:
-    step = torch.randn_like(z) * proposal.log_step.exp()[:, None, None]
+    step = torch.randn_like(z) * proposal.log_step.exp().view(-1, 1, 1)
     return z.baddbmm(step, proposal.root.mT)
 
 
@@ -107,14 +108,15 @@ def _jump_log_density(z: Tensor, proposal: Proposal) -> Tensor:
 def accept_or_reject(
     current: Points,
     proposed: Points,
-    log_correction: Tensor | float,
-    temperature: Tensor | float = 1.0,
+    log_correction: Tensor | float | None = None,
+    temperature: Tensor | float | None = None,
 ) -> tuple[Points, Tensor]:
     """The next points, and which moved. A point that stays keeps its old estimate."""
-    log_ratio = (
-        temperature * (proposed.log_likelihood - current.log_likelihood)
-        + (proposed.log_prior - current.log_prior)
-        + log_correction
-    )
+    log_ratio = proposed.log_likelihood - current.log_likelihood
+    if temperature is not None:
+        log_ratio = temperature * log_ratio
+    log_ratio += proposed.log_prior - current.log_prior
+    if log_correction is not None:
+        log_ratio += log_correction
     accepted = torch.rand_like(log_ratio).log() < log_ratio  # NaN compares false, and rejects
     return choose(accepted, proposed, current), accepted

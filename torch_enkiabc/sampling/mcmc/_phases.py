@@ -19,7 +19,7 @@ class Sampling(NamedTuple):
     scouts: Tensor  # θ of the start-up population, to check the chains against; may be empty
 
     def step(self, setup: Setup) -> "Sampling":
-        points = Points(*(field[:, :, -1] for field in self.latest.points))
+        points = Points(*(field.select(2, -1) for field in self.latest.points))
         cycle = run_cycle(setup.target, points, self.proposal, jumps_per_walk(self.proposal))
         return self._replace(latest=cycle, num_draws=self.num_draws + cycle.accepted.shape[2])
 
