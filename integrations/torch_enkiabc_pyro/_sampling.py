@@ -24,6 +24,18 @@ class ModelRun:
         samples: For each latent site, its draws `(chains, draws, *shape)`.
         run: The same draws as one vector, named like `mu` and `rate[2]`, with the diagnostics.
             Its `x_o` holds the data of all simulator sites, flattened.
+
+    Example:
+        >>> import pyro, torch
+        >>> from torch_enkiabc import ABC
+        >>> from torch_enkiabc_pyro import SimulatorLikelihood
+        >>> estimator = ABC(lambda theta: theta + torch.randn_like(theta), epsilon=0.5)
+        >>> def model():
+        ...     mu = pyro.sample("mu", pyro.distributions.Normal(0.0, 1.0))
+        ...     pyro.sample("x", SimulatorLikelihood(estimator, mu[None]), obs=torch.ones(1))
+        >>> result = sample_model(model, num_samples=100, method="smc", seed=0, progress=False)
+        >>> result.samples["mu"].shape, result.get_samples()["mu"].shape
+        (torch.Size([4, 100]), torch.Size([400]))
     """
 
     samples: dict[str, Tensor]

@@ -16,6 +16,10 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     """A floating tensor without gradient, which may share memory with `value`.
 
     Floating tensors and arrays keep their dtype; everything else becomes float64.
+
+    Example:
+        >>> as_tensor([1, 2], "x_o")
+        tensor([1., 2.], dtype=torch.float64)
     """
     if not isinstance(value, Tensor):
         value = _from_array_like(value, name)
@@ -92,7 +96,12 @@ def fraction(value: Any, name: str) -> float:
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
-    """A whole number; 1e4 counts as one."""
+    """A whole number; 1e4 counts as one.
+
+    Example:
+        >>> count(1e4, "num_samples")
+        10000
+    """
     result = number(value, name)
     if not result.is_integer():
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
@@ -102,7 +111,13 @@ def count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def choice(value: Any, name: str, options: Collection[str]) -> str:
-    """`value`, if it is one of `options`."""
+    """`value`, if it is one of `options`.
+
+    Example:
+        >>> choice("mcmx", "method", ("mcmc", "smc"))
+        Traceback (most recent call last):
+        ValueError: method must be one of 'mcmc', 'smc', not 'mcmx'.
+    """
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value

@@ -19,7 +19,12 @@ def draw_seed() -> int:
 
 
 def resolve_seed(seed: int | None) -> int:
-    """Check a user's seed, or draw one."""
+    """Check a user's seed, or draw one.
+
+    Example:
+        >>> resolve_seed(7), type(resolve_seed(None))
+        (7, <class 'int'>)
+    """
     if seed is None:
         return draw_seed()
     if type(seed) is int:
@@ -30,7 +35,12 @@ def resolve_seed(seed: int | None) -> int:
 
 
 def derive_seed(*labels: int | str) -> int:
-    """Hash a seed and some labels into the seed of an unrelated stream."""
+    """Hash a seed and some labels into the seed of an unrelated stream.
+
+    Example:
+        >>> derive_seed(0, "chain", 1) == derive_seed(0, "chain", 1) != derive_seed(0, "chain", 2)
+        True
+    """
     digest = hashlib.blake2b(repr(labels).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 2
 
@@ -108,7 +118,16 @@ class restoring_generators:
 
 
 class seeded_everywhere(restoring_generators):
-    """As `seeded`, around users' code, which may also draw from NumPy or `random`."""
+    """As `seeded`, around users' code, which may also draw from NumPy or `random`.
+
+    Example:
+        >>> import random
+        >>> with seeded_everywhere(0):
+        ...     first = random.random()
+        >>> with seeded_everywhere(0):
+        ...     random.random() == first
+        True
+    """
 
     def __init__(self, seed: int | None, device: torch.device = _CPU) -> None:
         self._seed, self._device = seed, device

@@ -64,7 +64,14 @@ def write_archive(path: Any, header: Mapping[str, Any], tensors: Mapping[str, Te
 
 
 def read_archive(path: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """What `write_archive` wrote. Nothing is unpickled, and every checksum is verified."""
+    """What `write_archive` wrote. Nothing is unpickled, and every checksum is verified.
+
+    Example:
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_archive(f"{folder}/a.npz", {}, {"x": torch.ones(2)})
+        ...     read_archive(f"{folder}/a.npz")[1]
+        {'x': tensor([1., 1.])}
+    """
     path = as_path(path, "path")
     with path.open("rb") as file:
         try:

@@ -25,7 +25,14 @@ _RELATIVE_PRECISION = 1e-3
 
 
 class ObservationWarning(UserWarning):
-    """The data are unlike the simulator's output."""
+    """The data are unlike the simulator's output.
+
+    Example:
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     check = check_observation(torch.randn_like, [9.0], theta=[0.0], seed=0)
+        >>> caught[0].category is ObservationWarning
+        True
+    """
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,11 @@ class ObservationCheck:
         outside: Names of the summaries at fault, the worst first; empty if the data pass.
         num_simulations: Simulations used.
         explanation: The finding in words.
+
+    Example:
+        >>> check = check_observation(torch.randn_like, [0.3], theta=[0.0], seed=0)
+        >>> check.outside, check.p_value > 0.01
+        ((), True)
     """
 
     p_value: float

@@ -26,6 +26,17 @@ def check_runs(
 
     All runs share simulations from the prior. A single one is also checked at its draws, which is
     sharper. Returns the simulations used; none for an estimator that is robust or no black box.
+
+    Example:
+        >>> from torch_enkiabc.extend import as_prior
+        >>> from torch_enkiabc import IEnKIABC, sample_posterior
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> estimator = IEnKIABC(simulator, epsilon=0.5, shifter="square_root")
+        >>> prior = torch.distributions.Normal(0.0, 1.0)
+        >>> run = sample_posterior(estimator, prior, [1.0], seed=0, progress=False)
+        >>> 0 < check_runs(estimator, as_prior(prior), [run], max_simulations=20_000) <= 20_000
+        True
     """
     simulator = getattr(estimator, "simulator", None)
     if not isinstance(simulator, Simulator) or getattr(estimator, "robust", False):

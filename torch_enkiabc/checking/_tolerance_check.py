@@ -11,7 +11,18 @@ from ..simulation._summaries import apply_summary
 
 
 def check_tolerance(estimator: Any, runs: Sequence[PosteriorRun], num_simulations: int) -> float:
-    """How many times the kernel's SD is the simulator's, at worst, at each run's best draw."""
+    """How many times the kernel's SD is the simulator's, at worst, at each run's best draw.
+
+    Example:
+        >>> from torch_enkiabc import IEnKIABC, sample_posterior
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> estimator = IEnKIABC(simulator, epsilon=0.5, shifter="square_root")
+        >>> prior = torch.distributions.Normal(0.0, 1.0)
+        >>> run = sample_posterior(estimator, prior, [1.0], seed=0, progress=False)
+        >>> round(check_tolerance(estimator, [run], num_simulations=10_000), 1)
+        0.5
+    """
     if not hasattr(estimator, "epsilon"):
         return 0.0
     best = [run.samples.flatten(0, 1)[run.log_likelihood.argmax()] for run in runs]

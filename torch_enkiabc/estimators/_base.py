@@ -27,6 +27,12 @@ class Estimate:
         num_simulations: Simulations run for each θ, over all trials.
         num_failures: Those that gave NaN or infinite output.
         num_targets: Tempering targets or filter steps visited; 1 for a one-step estimator.
+
+    Example:
+        >>> from torch_enkiabc import ABC
+        >>> estimate = ABC(torch.randn_like, epsilon=1.0).estimate([[0.0], [1.0]], [0.0], seed=0)
+        >>> estimate.num_simulations.tolist(), estimate.num_failures.tolist()
+        ([100, 100], [0, 0])
     """
 
     log_likelihood: Tensor
@@ -227,7 +233,13 @@ class LikelihoodEstimator(nn.Module, ABC):
 
 
 def as_estimator(estimator: Any) -> LikelihoodEstimator:
-    """`estimator` itself, or an error that says how to make one."""
+    """`estimator` itself, or an error that says how to make one.
+
+    Example:
+        >>> as_estimator(abs)
+        Traceback (most recent call last):
+        TypeError: estimator must be a LikelihoodEstimator, ...
+    """
     if not isinstance(estimator, LikelihoodEstimator):
         raise TypeError(
             f"estimator must be a LikelihoodEstimator, not {type(estimator).__name__}. Wrap a "

@@ -42,6 +42,15 @@ class Comparison:
         noise_sd: The SD of a log-likelihood estimate, at `x_o` or a typical simulation.
         seconds: The cost of one estimate in a batch, simulations included.
         num_simulations: Pilot simulations run, in all.
+
+    Example:
+        >>> from torch_enkiabc import ABC, IEnKIABC
+        >>> def simulator(theta):
+        ...     return theta + torch.randn(len(theta), 5)
+        >>> both = {"ABC": ABC(simulator, epsilon=0.1), "Kalman": IEnKIABC(simulator, epsilon=0.1)}
+        >>> comparison = compare_estimators(both, [0.0], num_held_out=20, seed=0)
+        >>> comparison.score["Kalman"] > comparison.score["ABC"]
+        True
     """
 
     candidates: dict[str, EnsembleEstimator] = field(repr=False)

@@ -24,7 +24,12 @@ from ._base import Estimate, LikelihoodEstimator, as_theta, chunk_size, zero_for
 
 
 class Score(NamedTuple):
-    """What `EnsembleEstimator.score_ensembles` returns."""
+    """What `EnsembleEstimator.score_ensembles` returns.
+
+    Example:
+        >>> Score(torch.tensor([-1.5, -0.5])).num_targets is None
+        True
+    """
 
     log_likelihood: Tensor  # (n,), from the valid members alone
     num_targets: Tensor | None = None  # (n,); None means one
@@ -34,7 +39,16 @@ class EnsembleEstimator(LikelihoodEstimator):
     """An estimator that needs only finished simulations. A subclass implements one method.
 
     This class simulates, summarises, and handles seeds, batches, iid trials and failures.
-    docs/architecture.md has an example.
+    docs/architecture.md has a fuller example.
+
+    Example:
+        >>> class UnitGaussian(EnsembleEstimator):
+        ...     def score_ensembles(self, ensembles):
+        ...         errors = ensembles.observed - ensembles.members.mean(1)
+        ...         return Score(-errors.square().sum(1) / 2)
+        >>> estimator = UnitGaussian(lambda theta: theta + 1e-3 * torch.randn_like(theta))
+        >>> estimator([[1.0], [3.0]], x_o=[0.0]).round(decimals=1).tolist()
+        [-0.5, -4.5]
     """
 
     def __init__(
@@ -224,6 +238,13 @@ def marginalise(score: Callable[[Ensembles, Tensor | slice], Score], ensembles: 
 
     `score` gets members `(n, M, d)`, data `(n, d)` without NaN, and the index of those d
     summaries in the flattened event. It is called once for each pattern of missing values.
+
+    Example:
+        >>> def score(part, columns):
+        ...     return Score(-(part.observed - part.members.mean(1)).square().sum(1))
+        >>> observed = torch.tensor([[2.0, torch.nan]])
+        >>> marginalise(score, Ensembles(torch.zeros(1, 10, 2), observed, None)).log_likelihood
+        tensor([-4.])
     """
     members, observed = ensembles.members.flatten(2), ensembles.observed.flatten(1)
     gaps = observed.isnan()

@@ -14,18 +14,30 @@ from torch import Tensor
 
 
 class NoisyLikelihoodWarning(UserWarning):
-    """A random estimate of a likelihood is in use where an exact value may be assumed."""
+    """A random estimate of a likelihood is in use where an exact value may be assumed.
+
+    Example:
+        >>> with warnings.catch_warnings(action="ignore", category=NoisyLikelihoodWarning):
+        ...     Guard("", refused={}, biased={}, safe=()).check_caller()  # silenced
+    """
 
 
 @dataclass(frozen=True)
 class Guard:
-    """Which callers may evaluate a noisy likelihood. Callers are prefixes of `module.function`.
+    """Which callers may evaluate a noisy likelihood, by prefixes of `module.function`.
 
     Attributes:
         remedy: The right call, for the end of every message.
         refused: Callers that give a wrong answer, with what to call each of them.
         biased: Callers whose error can be made small, with how to do so.
         safe: Callers that are right with an unbiased estimate.
+
+    Example:
+        >>> guard = Guard("Use a chain.", refused={"scipy.": "An optimiser"}, biased={}, safe=())
+        >>> theta = torch.zeros(1, requires_grad=True)
+        >>> guard.forbid_gradient(torch.zeros(()), theta).backward()
+        Traceback (most recent call last):
+        ValueError: A gradient method needs an exact likelihood, ... Use a chain.
     """
 
     remedy: str

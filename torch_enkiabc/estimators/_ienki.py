@@ -33,6 +33,11 @@ class Trajectory:
             one. Failed members are NaN, and so are summaries that the data lack.
         tolerances: `(T + 1,)`, falling from infinity to ε.
         observed: The data's summaries, `(*event)`.
+
+    Example:
+        >>> path = IEnKIABC(torch.randn_like, epsilon=0.01).trajectory([0.0], [2.0], seed=0)
+        >>> [round(float(path.ensembles[at].mean())) for at in (0, -1)]
+        [0, 2]
     """
 
     ensembles: Tensor

@@ -24,6 +24,11 @@ class Inversion:
         ensemble: The posterior ensemble `(*batch, M, p)`, in float64. A failed member is NaN.
         log_evidence: `(*batch,)`, in float64; `-inf` if every member failed.
         num_targets: Tempering targets visited, `(*batch,)`.
+
+    Example:
+        >>> result = ienki(torch.randn(50, 2), torch.exp, [3.0, 1.0], 0.1, num_targets=5, seed=0)
+        >>> result.ensemble.shape, int(result.num_targets)
+        (torch.Size([50, 2]), 5)
     """
 
     ensemble: Tensor

@@ -30,6 +30,12 @@ class Task:
         log_likelihood: The exact `log_likelihood(theta, x_o, epsilon=0.0)`, where it is known,
             from θ `(*batch, parameters)` to `(*batch,)` in float64. With `epsilon`, it is the
             likelihood under a Gaussian kernel of that SD.
+
+    Example:
+        >>> from torch_enkiabc.models import ma2
+        >>> task = ma2()
+        >>> task.simulator(task.prior.sample((3,))).shape, task.x_o.shape
+        (torch.Size([3, 50]), torch.Size([50]))
     """
 
     simulator: Callable[[Tensor], Tensor]

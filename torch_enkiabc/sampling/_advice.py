@@ -23,7 +23,20 @@ _REMEDIES = {
 
 
 class ConvergenceWarning(UserWarning):
-    """The draws may not represent the posterior. The message gives the remedy."""
+    """The draws may not represent the posterior. The message gives the remedy.
+
+    Example:
+        >>> import torch
+        >>> import warnings
+        >>> from torch_enkiabc import ABC, sample_posterior
+        >>> estimator = ABC(lambda theta: theta + torch.randn_like(theta), epsilon=0.5)
+        >>> prior = torch.distributions.Normal(0.0, 1.0)
+        >>> few = {"num_samples": 10, "progress": False}
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     run = sample_posterior(estimator, prior, [1.0], initial_theta=[0.0], seed=0, **few)
+        >>> caught[-1].category is ConvergenceWarning and len(run.problems) > 0
+        True
+    """
 
 
 def remedy(noise: float, otherwise: str = _REMEDIES["mcmc"]) -> str:

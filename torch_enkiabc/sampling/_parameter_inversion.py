@@ -44,6 +44,14 @@ class ParameterInversion:
         temperatures: The targets visited, rising to 1.
         num_simulations: Simulations run, over all targets and trials.
         num_failures: Those that gave NaN or infinite output.
+
+    Example:
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> prior = torch.distributions.Normal(0.0, 1.0)
+        >>> result = invert_parameters(simulator, prior, [2.0], num_simulations=200, seed=0)
+        >>> result.samples.shape, float(result.temperatures[-1])
+        (torch.Size([200, 1]), 1.0)
     """
 
     samples: Tensor

@@ -218,12 +218,35 @@ class PosteriorRun:
 
 
 def pack_run(run: PosteriorRun) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """A run as JSON values and tensors, for `write_archive`. `unpack_run` is the inverse."""
+    """A run as JSON values and tensors, for `write_archive`. `unpack_run` is the inverse.
+
+    Example:
+        >>> from torch_enkiabc import IEnKIABC, sample_posterior
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> estimator = IEnKIABC(simulator, epsilon=0.5, shifter="square_root")
+        >>> prior = torch.distributions.Normal(0.0, 1.0)
+        >>> run = sample_posterior(estimator, prior, [1.0], seed=0, progress=False)
+        >>> values, tensors = pack_run(run)
+        >>> values["method"], tensors["run/x_o"].tolist()
+        ('mcmc', [1.0])
+    """
     return run.pack()
 
 
 def unpack_run(values: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> PosteriorRun:
-    """The run that `pack_run` took apart, in this or an earlier release."""
+    """The run that `pack_run` took apart, in this or an earlier release.
+
+    Example:
+        >>> from torch_enkiabc import IEnKIABC, sample_posterior
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> estimator = IEnKIABC(simulator, epsilon=0.5, shifter="square_root")
+        >>> prior = torch.distributions.Normal(0.0, 1.0)
+        >>> run = sample_posterior(estimator, prior, [1.0], seed=0, progress=False)
+        >>> unpack_run(*pack_run(run)).samples.equal(run.samples)
+        True
+    """
     kinds = {each.kind: each for each in PosteriorRun.__subclasses__()} | {None: PosteriorRun}
     kind = kinds[values.get("kind")]
     return kind(**kind.unpack_fields(values, tensors))

@@ -34,7 +34,12 @@ def are_given(names: Sequence[str]) -> bool:
 
 
 def arrange_theta(theta: Any, names: Sequence[str] | None, label: str = "theta") -> Any:
-    """A dict, Series or DataFrame as `(..., parameters)` in the order of `names`; others as is."""
+    """A dict, Series or DataFrame as `(..., parameters)` in the order of `names`; others as is.
+
+    Example:
+        >>> arrange_theta({"b": 2.0, "a": 1.0}, names=["a", "b"]).tolist()
+        [1.0, 2.0]
+    """
     if (given := names_of(theta)) is None:
         return theta
     if names is None or not (are_given(names) or set(names) <= set(given)):

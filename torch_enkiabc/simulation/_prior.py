@@ -95,7 +95,14 @@ class _Block:
 
 
 class Prior:
-    """Independent blocks side by side. θ is `(..., size)`; z is `(..., unconstrained_size)`."""
+    """Independent blocks side by side. θ is `(..., size)`; z is `(..., unconstrained_size)`.
+
+    Example:
+        >>> prior = as_prior(torch.distributions.Exponential(1.0))
+        >>> theta, log_density = prior.locate(torch.zeros(1, 1).double())
+        >>> theta.tolist(), log_density.tolist()
+        ([[1.0]], [-1.0])
+    """
 
     def __init__(self, blocks: list[_Block], names: tuple[str, ...] | None) -> None:
         self._blocks = blocks
@@ -141,7 +148,13 @@ class Prior:
 
 
 def as_prior(prior: Any) -> Prior:
-    """Read a torch, Pyro, sbi or SciPy distribution, or a list or name-keyed dict of them."""
+    """Read a torch, Pyro, sbi or SciPy distribution, or a list or name-keyed dict of them.
+
+    Example:
+        >>> normal = torch.distributions.Normal
+        >>> as_prior({"mu": normal(0.0, 1.0), "w": normal(torch.zeros(2), 1.0)}).names
+        ('mu', 'w[0]', 'w[1]')
+    """
     if isinstance(prior, Prior):
         return prior
     with seeded_everywhere(0):

@@ -47,7 +47,17 @@ def open_problem(
     *,
     seconds: float = math.inf,
 ) -> Problem:
-    """Call it inside the ledger: it may simulate a little. It uses no global random state."""
+    """Call it inside the ledger: it may simulate a little. It uses no global random state.
+
+    Example:
+        >>> import torch
+        >>> from torch_enkiabc.extend import as_prior
+        >>> def simulator(mu):
+        ...     return {"a": mu + torch.randn_like(mu), "b": torch.randn_like(mu)}
+        >>> prior = as_prior({"mu": torch.distributions.Normal(0.0, 1.0)})
+        >>> open_problem(simulator, prior, {"b": [2.0], "a": [1.0]}).x_o.tolist()
+        [1.0, 2.0]
+    """
     pair = isinstance(simulations, tuple | list) and len(simulations) == 2
     if simulator is None:
         problem = read_stored(simulations[1] if pair else None, x_o, summary)[0]

@@ -14,7 +14,13 @@ Summary: TypeAlias = Callable[[Tensor], Any] | None
 
 
 class Ensembles(NamedTuple):
-    """Summarised simulations for n problems, in float64, with the data of each."""
+    """Summarised simulations for n problems, in float64, with the data of each.
+
+    Example:
+        >>> ensembles = Ensembles(torch.randn(4, 100, 2), torch.zeros(4, 2), valid=None)
+        >>> (ensembles.members.mean(1) - ensembles.observed).shape
+        torch.Size([4, 2])
+    """
 
     members: Tensor  # (n, M, *event), all finite: failed members hold zeros
     observed: Tensor  # (n, *event), NaN where missing

@@ -57,6 +57,14 @@ class Tuning:
         comparison: The candidates' scores, if there was more than one.
         problems: The text of each warning that was issued.
         explanation: The choices and their reasons.
+
+    Example:
+        >>> def simulator(theta):
+        ...     return theta + torch.randn_like(theta)
+        >>> prior = torch.distributions.Normal(0.0, 1.0)
+        >>> tuning = tune(simulator, prior, [1.0], theta=[0.5], seed=0, progress=False)
+        >>> round(float(tuning.scale)), tuning.problems
+        (1, ())
     """
 
     estimator: LikelihoodEstimator

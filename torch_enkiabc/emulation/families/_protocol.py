@@ -18,6 +18,13 @@ class Training:
         grid: Which outputs are discrete, and so need a probability in place of a density.
         thorough: False while the fit only steers the next round, and should be quick.
         memo: Shared by the families, so that one can build on another's fit.
+
+    Example:
+        >>> import torch
+        >>> counts = torch.arange(10.0).double()[:, None]
+        >>> training = Training(counts / 10, counts, Grid.of(counts))
+        >>> training.grid.is_continuous, training.grid.step.tolist()
+        (False, [1.0])
     """
 
     inputs: Tensor
@@ -31,6 +38,16 @@ class Fit(Protocol):
     """A normalised distribution of outputs given inputs.
 
     `Emulator.to` moves the tensors of a fit that is a named tuple or a module.
+
+    Example:
+        >>> import torch
+        >>> class UnitNoise:
+        ...     def log_prob(self, inputs, outputs):
+        ...         return torch.distributions.Normal(inputs, 1.0).log_prob(outputs).sum(-1)
+        ...     def sample(self, inputs):
+        ...         return inputs + torch.randn_like(inputs)
+        >>> UnitNoise().log_prob(torch.zeros(5, 1, 2), torch.zeros(3, 2)).shape
+        torch.Size([5, 3])
     """
 
     def log_prob(self, inputs: Tensor, outputs: Tensor) -> Tensor:
@@ -43,7 +60,23 @@ class Fit(Protocol):
 class Family(Protocol):
     """A way to fit. `Emulator.fit` keeps the one whose fit predicts held-out simulations best.
 
-    docs/emulation.md has an example.
+    Example:
+        >>> import torch
+        >>> from torch_enkiabc import Emulator
+        >>> class Shift:  # a family that serves as its own fit
+        ...     name = "theta plus an offset and unit noise"
+        ...     def fit(self, training):
+        ...         fit = Shift()
+        ...         fit.offset = (training.outputs - training.inputs).mean(0)
+        ...         return fit
+        ...     def log_prob(self, inputs, outputs):
+        ...         noise = torch.distributions.Normal(self.offset, 1.0)
+        ...         return noise.log_prob(outputs - inputs).sum(-1)
+        ...     def sample(self, inputs):
+        ...         return inputs + self.offset + torch.randn_like(inputs)
+        >>> theta, noise = torch.randn(2, 300, 1)
+        >>> Emulator.fit(theta, theta + 5 + noise, families=[Shift()]).family.name
+        'theta plus an offset and unit noise'
     """
 
     @property
