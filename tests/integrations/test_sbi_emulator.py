@@ -207,6 +207,12 @@ def test_copies_pickles_and_files_give_the_same_potential(simulations):
         EmulatorInference.load("pickle.pt")
 
 
+def test_a_file_of_version_1_opens():
+    inference = EmulatorInference.load(Path(__file__).parent / "data/emulator-v1.npz", prior=PRIOR)
+    assert len(inference.get_simulations(1)[0]) == 200
+    assert_follows(draw(inference, X_O, 200), exact_posterior(X_O))
+
+
 def test_sbi_s_infer_finds_it_by_name(monkeypatch, capsys):
     for name in ("EMULATOR", "IENKI_ABC"):
         monkeypatch.setattr(sbi.inference, name, None, raising=False)
