@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?= -n 2 --dist worksteal
 CONDA ?= micromamba
+DOCS_VENV ?= .venv-docs
 ENVS ?= .venv-versions
 
 BIN := $(VENV)/bin
@@ -10,7 +11,7 @@ PIP := $(BIN)/python -m pip
 INSTALL := $(PIP) install --quiet --no-compile --constraint constraints.txt
 INSTALLED := $(VENV)/.installed
 
-.PHONY: demo test test-oldest test-newest test-versions lint install pins
+.PHONY: docs demo test test-oldest test-newest test-versions lint install pins
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/demo.py
@@ -39,6 +40,17 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site is built from the source text, so its environment needs the docs extra alone.
+docs: $(DOCS_VENV)/.installed
+	$(DOCS_VENV)/bin/mkdocs build
+
+$(DOCS_VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -c 'import tomllib; project = tomllib.load(open("$<", "rb"))["project"]; \
+		print(*project["optional-dependencies"]["docs"], sep="\n")' > $(@D)/requirements.txt
+	$(@D)/bin/python -m pip install --quiet --requirement $(@D)/requirements.txt
+	touch $@
 
 install: $(INSTALLED)
 

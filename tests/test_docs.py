@@ -1,4 +1,4 @@
-"""Every `python` block of the manual runs, and every relative link leads somewhere."""
+"""The manual's examples run, its links lead somewhere, and its reference is complete."""
 
 import re
 import sys
@@ -10,6 +10,10 @@ import torch
 
 from tests.markdown import PAGES, ROOT, anchors, python_blocks, relative_links
 from torch_enkiabc._runtime._random import seeded_everywhere
+
+PACKAGES = [
+    f"torch_enkiabc{part}" for part in ("", ".extend", ".models", ".plots", "_sbi", "_pyro")
+]
 
 
 def name_of(page):
@@ -54,13 +58,18 @@ def test_readme_links_to_every_page():
     assert [name_of(page) for page in pages if page not in linked] == []
 
 
-@pytest.mark.parametrize(
-    "package",
-    [f"torch_enkiabc{part}" for part in ("", ".extend", ".models", ".plots", "_sbi", "_pyro")],
-)
-def test_the_reference_lists_every_public_name(package):
-    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
-    assert set(import_module(package).__all__) - listed <= {"__version__"}
+def test_the_site_has_every_page_and_package():
+    listed = set(re.findall(r"([\w./-]+)\.md$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE))
+    pages = {"index", *(page.stem for page in PAGES[1:])}
+    assert listed == pages | {f"api/{package}" for package in PACKAGES}
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_every_public_name_has_an_example(package):
+    """pytest runs the examples themselves, as doctests."""
+    module = import_module(package)
+    texts = {name: getattr(module, name).__doc__ for name in module.__all__ if name[0] != "_"}
+    assert [name for name, text in texts.items() if ">>> " not in (text or "")] == []
 
 
 def test_a_broken_page_is_caught(tmp_path):
