@@ -73,7 +73,7 @@ def _map_tensors(function, value):
     return value
 
 
-def _run(operation, args, kwargs, synchronisations):
+def _run(operation, args, kwargs, synchronisations, operations=None):
     on_device, on_host = {}, []
 
     def unwrap(tensor):
@@ -89,6 +89,8 @@ def _run(operation, args, kwargs, synchronisations):
     if not on_device and target != DEVICE:
         return operation(*args, **kwargs)
 
+    if operations is not None:
+        operations[operation] += 1
     if target is not None:
         plain_kwargs["device"] = _CPU
     _check_devices(operation, args, kwargs, on_host)
@@ -132,16 +134,16 @@ def _synchronises(operation, args, target):
 
 
 class _Operations(TorchDispatchMode):
-    def __init__(self):
+    def __init__(self, operations):
         super().__init__()
-        self.synchronisations = Counter()
+        self.synchronisations, self.operations = Counter(), operations
 
     @classmethod
     def _should_skip_dynamo(cls):
         return False  # nothing is compiled here, and skipping takes seconds to set up
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        return _run(operation, args, kwargs or {}, self.synchronisations)
+        return _run(operation, args, kwargs or {}, self.synchronisations, self.operations)
 
 
 class _PythonData(TorchFunctionMode):
@@ -176,7 +178,10 @@ def _lists_as_tensors(index):
 
 
 @contextmanager
-def emulation():
-    """Make `DEVICE` usable. Yields the count of host synchronisations, by operation."""
-    with _PythonData(), _Operations() as operations:
-        yield operations.synchronisations
+def emulation(operations=None):
+    """Make `DEVICE` usable. Yields the count of host synchronisations, by operation.
+
+    A `Counter` given as `operations` gets the count of every operation on the device.
+    """
+    with _PythonData(), _Operations(operations) as mode:
+        yield mode.synchronisations

@@ -1,6 +1,7 @@
 """Models and samplers keep their work on the device. The contract test covers the estimators."""
 
 import math
+from collections import Counter
 
 import pytest
 import torch
@@ -47,6 +48,32 @@ class TestSynchronisation:
             estimator([THETA] * batch, gappy, seed=0)
 
         assert barely_grow(work, 2, 20)
+
+    @pytest.mark.parametrize("batch", [(), (64,)])
+    def test_a_closed_form_estimate_waits_before_and_after_its_simulations(self, batch):
+        operations = Counter()
+        estimator = te.IEnKIABC(torch.randn_like, epsilon=0.1, shifter="square_root")
+        with emulation(operations) as waits:
+            theta, x_o = torch.zeros(*batch, 8, device=DEVICE), torch.zeros(8, device=DEVICE)
+            estimator.to(DEVICE)(theta, x_o)  # the first call also looks for repeated noise
+            operations.clear()
+            waits.clear()
+            estimator(theta, x_o)
+        computing = sum(count for operation, count in operations.items() if not operation.is_view)
+        print(f"{computing} operations, {operations.total()} with views, {waits.total()} waits")
+        assert waits.total() <= 2 and computing <= 40
+
+    @pytest.mark.parametrize("length", [50, 100])
+    def test_the_local_estimator_does_not_wait_for_each_fit(self, length):
+        def work():
+            task = models.ricker(length, device=DEVICE)
+            te.LocalKalmanABC(task.simulator, epsilon=1.0, stationary=True)(
+                task.theta_true, task.x_o
+            )
+
+        waits = synchronisations(work)
+        print(f"{waits} waits")
+        assert waits <= 25
 
     def test_a_planted_wait_for_each_theta_is_caught(self):
         def work(batch, num_members):

@@ -3,7 +3,7 @@
     python -m venv output/elfi && output/elfi/bin/pip install elfi
     python examples/benchmarks/chain_speed.py output/elfi/bin/python
 
-On MA(2) both sides get one thread and take turns.
+On MA(2) both sides get one thread, take turns, and on the CPU are timed by CPU time.
 Each figure is the median over the turns.
 """
 
@@ -27,7 +27,9 @@ SAMPLERS = [("mixture", 4), ("random_walk", 1), ("random_walk", 4), ("random_wal
 
 
 def clock(device: str) -> float:
-    """The wall time of finished work."""
+    """CPU time for one thread, which a busy machine disturbs least; else that of finished work."""
+    if device == "cpu" and torch.get_num_threads() == 1:
+        return time.process_time()
     torch.get_device_module(device).synchronize()
     return time.perf_counter()
 

@@ -1,6 +1,6 @@
 """The peer's side of chain_speed.py, run by a Python that has ELFI: one BSL chain on MA(2).
 
-Arguments: steps, simulations a step, and the data as JSON. Prints seconds a step.
+Arguments: steps, simulations a step, and the data as JSON. Prints CPU seconds a step.
 """
 
 import json
@@ -23,9 +23,9 @@ def seconds_a_step(num_steps: int, num_simulations: int, data: np.ndarray) -> fl
     def run(steps: int) -> float:
         # The whole ensemble in one batch is ELFI's fastest setting.
         sampler = elfi.BSL(model, num_simulations, ["raw"], batch_size=num_simulations, seed=0)
-        start = time.perf_counter()
+        start = time.process_time()
         sampler.sample(steps, 0.02 * np.eye(2), params0=[0.6, 0.2], bar=False)
-        return (time.perf_counter() - start) / steps
+        return (time.process_time() - start) / steps
 
     run(10)
     return run(num_steps)

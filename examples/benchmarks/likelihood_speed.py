@@ -1,4 +1,4 @@
-"""Time batched IEnKI-ABC likelihoods against plain NumPy and SciPy loops.
+"""Time IEnKI-ABC likelihoods against plain NumPy and SciPy loops.
 
     python examples/benchmarks/likelihood_speed.py
 
@@ -13,6 +13,7 @@ import time
 import numpy as np
 import torch
 from scipy.linalg import cho_factor, cho_solve
+from scipy.stats import multivariate_normal
 
 from torch_enkiabc import IEnKIABC
 from torch_enkiabc.models import lotka_volterra, ma2
@@ -27,11 +28,24 @@ def log_normal(gap, factor):
     return -0.5 * (len(gap) * np.log(2 * np.pi) + distance) - np.log(np.diag(factor[0])).sum()
 
 
-def numpy_ma2(theta, x_o, num_members):
-    noise = rng.standard_normal((num_members, len(x_o) + 2))
-    series = noise[:, 2:] + theta[0] * noise[:, 1:-1] + theta[1] * noise[:, :-2]
-    covariance = np.cov(series, rowvar=False) + EPSILON**2 * np.eye(len(x_o))
-    return log_normal(x_o - series.mean(0), cho_factor(covariance, check_finite=False))
+def by_cholesky(members, x_o):
+    covariance = np.cov(members, rowvar=False) + EPSILON**2 * np.eye(len(x_o))
+    return log_normal(x_o - members.mean(0), cho_factor(covariance, check_finite=False))
+
+
+def by_scipy_stats(members, x_o):
+    covariance = np.cov(members, rowvar=False) + EPSILON**2 * np.eye(len(x_o))
+    return multivariate_normal.logpdf(x_o, members.mean(0), covariance)
+
+
+def numpy_ma2(theta):
+    noise = rng.standard_normal((500, 52))
+    return noise[:, 2:] + theta[0] * noise[:, 1:-1] + theta[1] * noise[:, :-2]
+
+
+def torch_ma2(theta):
+    noise = torch.randn(len(theta), 52, device=theta.device)
+    return noise[:, 2:] + theta[:, :1] * noise[:, 1:-1] + theta[:, 1:] * noise[:, :-2]
 
 
 def numpy_stochastic(members, x_o, num_targets):
@@ -51,72 +65,88 @@ def numpy_stochastic(members, x_o, num_targets):
     return total
 
 
-def take_turns(contenders, num_turns, num_calls):
-    """Median seconds for a call of each function, and its last result."""
-    seconds, results = [[] for _ in contenders], [None] * len(contenders)
-    for _ in range(num_turns):
-        for index, contender in enumerate(contenders):
+def take_turns(contenders, options):
+    """Median seconds for a call of each function, and all its results."""
+    clock = time.process_time if options.cpu_time else time.perf_counter
+    seconds, results = ({name: [] for name in contenders} for _ in range(2))
+    for _ in range(options.turns):
+        for name, contender in contenders.items():
             # The previous contender's threads spin for a while, and would take this one's cores.
-            warm_until = time.perf_counter() + 0.3
+            warm_until = time.perf_counter() + 0.15
             while time.perf_counter() < warm_until:
                 contender()
-            start = time.perf_counter()
-            for _ in range(num_calls):
-                results[index] = contender()
-            seconds[index].append((time.perf_counter() - start) / num_calls)
-    return [statistics.median(turns) for turns in seconds], results
+            start, values = clock(), []
+            while clock() - start < 0.1:
+                values.append(contender())
+            seconds[name].append((clock() - start) / len(values))
+            results[name] += values
+    return {name: statistics.median(turns) for name, turns in seconds.items()}, results
 
 
-def compare(title, ours, loop, num_turns, num_calls):
-    (fast, slow), results = take_turns([lambda: ours().cpu().numpy(), loop], num_turns, num_calls)
+def compare(title, ours, rivals, options):
+    contenders = {"IEnKIABC": lambda: ours().cpu().numpy(), **rivals}
+    seconds, results = take_turns(contenders, options)
     print(title)
-    for name, seconds, values in zip(
-        ("IEnKIABC", "NumPy loop"), (fast, slow), results, strict=True
-    ):
-        error = np.std(values) / np.sqrt(len(values))
-        print(f"  {name:<11}{1e3 * seconds:8.1f} ms   mean {np.mean(values):.1f} ± {error:.1f}")
-    print(f"  ratio {slow / fast:.1f}")
+    for name, values in results.items():
+        mean = f"{np.mean(values):.2f} ± {np.std(values) / np.sqrt(np.size(values)):.2f}"
+        ratio = f"ratio {seconds[name] / seconds['IEnKIABC']:.2f}" if name in rivals else ""
+        print(f"  {name:<18}{1e3 * seconds[name]:9.3f} ms   mean {mean:<18}{ratio}")
 
 
-def closed_form(device, num_turns):
-    task = ma2(device=device)
-    estimator = IEnKIABC(
-        task.simulator, epsilon=EPSILON, num_simulations=500, shifter="square_root"
+def one_estimate(options):
+    estimator = IEnKIABC(lambda t: t + torch.randn_like(t), epsilon=EPSILON, shifter="square_root")
+    estimator, theta, row = (
+        estimator.to(options.device),
+        torch.zeros(8).to(options.device),
+        np.zeros(8),
     )
+    compare(
+        "One likelihood, M = 100, d = 8, closed form, simulation included",
+        lambda: estimator.log_likelihood(theta, theta),
+        {
+            "scipy.stats": lambda: by_scipy_stats(row + rng.standard_normal((100, 8)), row),
+            "Cholesky by hand": lambda: by_cholesky(row + rng.standard_normal((100, 8)), row),
+        },
+        options,
+    )
+
+
+def closed_form(options):
+    task = ma2(device=options.device)
+    estimator = IEnKIABC(torch_ma2, epsilon=EPSILON, num_simulations=500, shifter="square_root")
     theta = task.theta_true.expand(BATCH, -1)
     rows, x_o = theta.double().cpu().numpy(), task.x_o.double().cpu().numpy()
     compare(
-        f"{BATCH} MA(2) likelihoods, M = 500, d = 50, closed form, simulation included",
+        f"{BATCH} MA(2) likelihoods, M = 500, d = 50, closed form, plain simulators included",
         lambda: estimator.log_likelihood(theta, task.x_o),
-        lambda: [numpy_ma2(row, x_o, 500) for row in rows],
-        num_turns,
-        num_calls=5,
+        {"NumPy loop": lambda: [by_cholesky(numpy_ma2(row), x_o) for row in rows]},
+        options,
     )
 
 
-def stochastic_shifter(device, num_turns):
-    task = lotka_volterra(device=device)
+def stochastic_shifter(options):
+    task = lotka_volterra(device=options.device)
     estimator = IEnKIABC(task.simulator, epsilon=EPSILON, skip_significance=None)
     ensembles = task.simulator(task.theta_true.expand(BATCH * 100, -1)).unflatten(0, (BATCH, 100))
     arrays, x_o = ensembles.flatten(2).double().cpu().numpy(), task.x_o.flatten().cpu().numpy()
     compare(
         f"{BATCH} Lotka–Volterra ensembles, M = 100, d = 32, stochastic shifter, T = 100",
         lambda: estimator.log_likelihood_from_ensemble(ensembles, task.x_o),
-        lambda: [numpy_stochastic(members, x_o, 100) for members in arrays],
-        num_turns,
-        num_calls=1,
+        {"NumPy loop": lambda: [numpy_stochastic(members, x_o, 100) for members in arrays]},
+        options,
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--turns", type=int, default=9)
+    parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     arguments = parser.parse_args()
     torch.manual_seed(0)
     print(f"{arguments.device}, {torch.get_num_threads()} threads")
-    for benchmark in (closed_form, stochastic_shifter):
-        benchmark(arguments.device, arguments.turns)
+    for benchmark in (one_estimate, closed_form, stochastic_shifter):
+        benchmark(arguments)
 
 
 if __name__ == "__main__":

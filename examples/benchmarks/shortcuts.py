@@ -11,6 +11,7 @@ import time
 from unittest import mock
 
 import torch
+from likelihood_speed import torch_ma2
 
 from torch_enkiabc import IEnKIABC, LocalKalmanABC
 from torch_enkiabc.estimators._local_kalman._neighbours import fit_in_torch
@@ -31,6 +32,8 @@ SHORTCUTS = {
     "Compiled local fits": ("local", LOCAL + "_compiled_fits.fit_in_numba", fit_in_torch),
     "Compiled local filter": ("local", LOCAL + "_compiled_filter.filter_in_numba", filter_in_torch),
     "Compiled normal draws": ("batch", "_numerics._noise._MIN_COMPILED", 2**62),
+    "Checking once": ("small", "estimators._ienki.complete_log_density", lambda *_: None),
+    "Keeping the heap": ("plain", "_runtime._memory._keep_heap_between_chunks", lambda: None),
     "Using torch's threads": ("local", "_runtime._threads._torch_openmp", lambda: None),
 }
 
@@ -46,6 +49,7 @@ def make_work(name):
     closed = {"epsilon": 0.1, "shifter": "square_root", "num_simulations": 500}
     task, estimator, size = {
         "batch": (series, IEnKIABC(series.simulator, **closed), 64),
+        "plain": (series, IEnKIABC(torch_ma2, **closed), 64),
         "stochastic": (paths, IEnKIABC(paths.simulator, epsilon=0.1), 4),
         "local": (paths, LocalKalmanABC(paths.simulator, epsilon=1.0, stationary=True), 4),
     }[name]

@@ -123,8 +123,10 @@ class LikelihoodEstimator(nn.Module, ABC):
         with torch.set_grad_enabled(False):
             if not isinstance(x_o, Observation):
                 theta, x_o = self._read_problem(theta, x_o, paired)
-            theta = as_theta(theta, theta.device if isinstance(theta, Tensor) else self.device)
-            observation = pair_with(x_o, theta, paired)
+            finite = _are_finite_on_device(theta, x_o)
+            device = theta.device if isinstance(theta, Tensor) else self.device
+            theta = as_theta(theta, device, finite)
+            observation = pair_with(x_o, theta, paired, finite)
             if theta.numel() == 0:
                 none = theta.new_zeros(theta.shape[:-1], dtype=torch.int64)
                 return Estimate(none.double(), none, none, none)
@@ -249,24 +251,32 @@ def as_estimator(estimator: Any) -> LikelihoodEstimator:
     return estimator
 
 
-def as_theta(theta: Any, default_device: torch.device) -> Tensor:
+def _are_finite_on_device(theta: Any, x_o: Any) -> bool:
+    """Check both with one wait for their device. False leaves each to its own check."""
+    if not isinstance(theta, Tensor) or theta.is_cpu or not isinstance(x_o, Tensor):
+        return False
+    return x_o.device == theta.device and math.isfinite(abs((theta.sum() + x_o.sum()).item()))
+
+
+def as_theta(theta: Any, default_device: torch.device, known_finite: bool = False) -> Tensor:
     device = None if isinstance(theta, Tensor) else default_device
     require_float64(device or theta.device, "theta, or the estimator,")
     theta = as_tensor(theta, "theta", device)
     theta = theta if theta.ndim else theta[None]
     if theta.shape[-1] == 0:
         raise ValueError("theta has no parameters. Its shape must be (*batch, parameters).")
-    if not is_finite(theta):
+    if not (known_finite or is_finite(theta)):
         raise ValueError("theta holds NaN or an infinite value. Pass finite parameters.")
     return theta
 
 
-def pair_with(x_o: Any, theta: Tensor, paired: bool) -> Observation:
+def pair_with(x_o: Any, theta: Tensor, paired: bool, known_finite: bool = False) -> Observation:
     """The data for each row of θ, once its batch is flattened."""
     batch = theta.shape[:-1]
     if isinstance(x_o, Observation) and len(x_o) in (1, batch.numel()):
         return x_o.to(theta.device).repeat(batch.numel() if len(x_o) == 1 else 1)
-    observed = as_observation(x_o.values if isinstance(x_o, Observation) else x_o, theta.device)
+    values = x_o.values if isinstance(x_o, Observation) else x_o
+    observed = as_observation(values, theta.device, known_finite)
     if not paired and not isinstance(x_o, Observation):
         return Observation(observed[None]).repeat(batch.numel())
     if observed.shape[: len(batch)] != batch:

@@ -100,14 +100,16 @@ class Observation:
         return sets if size == 1 else sets.expand(size, *sets.shape[1:])
 
 
-def as_observation(x_o: Any, device: torch.device | None = None) -> Tensor:
+def as_observation(
+    x_o: Any, device: torch.device | None = None, known_finite: bool = False
+) -> Tensor:
     """The data in float64. NaN marks a missing value."""
     observed = as_tensor(x_o, "x_o", device)
     if observed.dtype != torch.float64:
         observed = (observed.cpu() if observed.is_mps else observed).double()
     if observed.numel() == 0:
         raise ValueError("x_o is empty. Pass the data in the shape of one simulation.")
-    if not is_finite(observed):
+    if not (known_finite or is_finite(observed)):
         if observed.isinf().any():
             raise ValueError(
                 "x_o holds an infinite value. Correct it, or mark it missing with NaN."

@@ -12,7 +12,10 @@ from typing import TypeAlias
 from llvmlite import ir
 from numba.core import cgutils
 
-NUM_LANES = 16
+from ..._runtime._compile import has_wide_vectors
+
+# Two registers for each variable. More would spill, and stand idle at the end of a batch.
+NUM_LANES = 16 if has_wide_vectors() else 8
 REALS = ir.VectorType(ir.DoubleType(), NUM_LANES)
 WORDS = ir.VectorType(ir.IntType(64), NUM_LANES)
 
