@@ -18,11 +18,13 @@ from .families._network import Network
 from .families._protocol import Family, Fit, Training
 from .families._regression import Regression, RegressionFit
 from .families._series import Series
+from .families._tilt import Tilt
 
 LONGEST_OUTPUT = 200  # beyond it, summaries are learnt
 _MOST_ROWS = (1500, 30_000)  # when quick, and when thorough
 _MOST_HELD_OUT = (200, 1000)
 _MOST_EXAMPLES = 500
+_RIVAL_ROWS = 100
 _MUCH = 0.5
 _TILTED = 0.3  # the least eigenvalue of the inputs' correlations
 _HOPELESS = 0.5  # nats for each simulation behind the best
@@ -123,6 +125,8 @@ class Contest:
             self._enter(replace(winner, family=Network(winner.family)), self.best.size)
         elif self._gain(self.best, self.candidates[0])[0] < _MUCH or len(self._ranked) > 2000:
             self._enter(Network(base), self.best.size)
+        if self._thorough and not isinstance(winner, Series):
+            self._try_tilt(Tilt(base))
 
     @property
     def has_series(self) -> bool:
@@ -239,6 +243,30 @@ class Contest:
             self._enter(replace(leader.family, order=2), before.size)
         if isinstance(self.best.family, Series):
             self._challenge(self.best.family, is_entered=True)
+
+    def _try_tilt(self, family: Tilt) -> None:
+        """Its density in x is rough, so it is judged by the posteriors that it gives.
+
+        It wins a tie: held-out θ far from the centre, where few simulations carry it, cost it more
+        than the data's own will.
+        """
+        leader = self.best
+        if (entry := self._enter(family, self._sizes[0])) is None:
+            return
+        self.candidates.pop()
+        if self._gain(entry, leader)[0] > -_HOPELESS:
+            own, rival = (each._replace(scores=self._pair(each.fit)) for each in (entry, leader))
+            if sum(self._gain(own, rival)) > 0:
+                self.candidates.append(entry._replace(scores=leader.scores + _MUCH))
+
+    def _pair(self, fit: Fit) -> Tensor:
+        """The log chance that each held-out x is matched with its own θ, among some others."""
+        scores = []
+        for rows in self.held_out.tensor_split(max(1, len(self.held_out) // _RIVAL_ROWS)):
+            inputs, outputs = self.problem.inputs[rows], self.encoded[rows, None]
+            table = [log_prob_of(fit, self.columns, inputs, part) for part in outputs.split(25)]
+            scores.append(torch.cat(table).nan_to_num(-1e30, -1e30, -1e30).log_softmax(1).diag())
+        return torch.cat(scores)
 
     def _climb(self, families: Sequence[Family], size: int) -> None:
         """Ever richer families, for as long as they gain and keep up with the leader."""

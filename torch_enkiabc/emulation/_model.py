@@ -11,6 +11,7 @@ from ._learnt import Learnt
 from .families._protocol import Family, Fit
 from .families._regression import RegressionFit
 from .families._series import SeriesFit
+from .families._tilt import TiltFit
 
 _MARGIN = 1.5  # nats beyond the outermost simulations, before trust begins to fade
 
@@ -47,6 +48,8 @@ class Model(NamedTuple):
         fit, width = self.fit, self.examples.shape[1]
         if isinstance(fit, SeriesFit):
             return num_trials * len(fit.steps.layout.table) * 200
+        if isinstance(fit, TiltFit):
+            return 2000 + num_trials * width
         return 200 + num_trials * width * (1 if isinstance(fit, RegressionFit) else 24)
 
     def distrust(self, inputs: Tensor) -> Tensor:
