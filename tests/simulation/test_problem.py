@@ -149,7 +149,16 @@ def test_trials_of_varying_length_have_their_likelihood():
     simulator = Simulator(events, numpy=True, batched=False, varying_length=True)
     abc = ABC(simulator, summary=length, epsilon=1, step=1, num_simulations=4000)
     exact = torch.distributions.Poisson(2.0).log_prob(torch.tensor([0.0, 3.0])).sum()
-    assert abc([2.0], [[], [0.1, 0.2, 0.3]], seed=0) == pytest.approx(exact, abs=0.15)
+    assert abc([2.0], [[], [0.1, 0.2, 0.3]], seed=0).item() == pytest.approx(exact.item(), abs=0.15)
+
+
+def test_a_field_of_another_size_is_named():
+    with pytest.raises(ValueError, match=r"x_o\['r'\] has shape \(2,\)"):
+        open_problem(
+            lambda r: {"n": r, "r": r.expand(-1, 3)},
+            as_prior(Normal(0.0, 1.0)),
+            {"n": 1, "r": [0, 0]},
+        )
 
 
 def test_stored_tables_need_no_simulator():
@@ -189,7 +198,7 @@ def test_shared_noise_is_found_and_stays_so_after_a_checkpoint(tmp_path):
         return theta + 0.4 * torch.randn_like(theta) + 0.3 * torch.randn(2)
 
     options = QUICK | {"initial_theta": MEAN, "num_chains": 2, "checkpoint": tmp_path / "run.npz"}
-    for num_samples in (250, 350):
+    for num_samples in (400, 500):
         with pytest.warns(UserWarning, match="batched=False"):
             estimator = gaussian(model, num_simulations=25)
             options["num_samples"] = num_samples
@@ -203,10 +212,14 @@ def test_a_small_budget_pays_little_for_the_test_of_noise():
     assert ledger.num_simulations <= 100
 
 
+WAITED_TO_THE_END = []
+
+
 def hangs_or_raises(theta):
     if theta[0] == 1:
         for _ in range(500):
             time.sleep(0.01)
+        WAITED_TO_THE_END.append(True)
     if theta[0] == 2:
         raise FloatingPointError("diverged")
     return theta.expand(2)
@@ -214,14 +227,14 @@ def hangs_or_raises(theta):
 
 @pytest.mark.parametrize("threads", [False, True])
 def test_a_call_that_hangs_or_raises_can_count_as_failed(threads):
-    theta, started = torch.arange(4.0)[:, None], time.monotonic()
+    theta = torch.arange(4.0)[:, None]
     with ThreadPoolExecutor(2) as pool:
         options = {"batched": False, "timeout": 0.2, "executor": pool if threads else None}
         with pytest.raises(TimeoutError, match=r"theta = \[1.0\]"):
             Simulator(hangs_or_raises, **options)(theta[:2])
         output = Simulator(hangs_or_raises, on_error="fail", **options)(theta)
     assert output.isnan().all(1).tolist() == [False, True, True, False]
-    assert time.monotonic() - started < 4
+    assert not WAITED_TO_THE_END
 
 
 def test_the_run_counts_the_exceptions():

@@ -136,22 +136,16 @@ def arrange_data(data: Any, fields: Fields, label: str) -> Tensor:
     parts = select_columns(data, fields.names, label, "the simulator's output")
     leading = set()
     for name, part, shape in zip(fields.names, parts, fields.shapes, strict=True):
-        own, core = tuple(part.shape), tuple(size for size in shape if size != 1)
-        while own[-1:] == (1,) and shape[-1:] == (1,):
-            own, shape = own[:-1], shape[:-1]
+        # Axes of length one say nothing: a bare number stands for a field of shape (1,).
+        own, core = ([size for size in each if size != 1] for each in (part.shape, shape))
         split = len(own) - len(core)
         if split < 0 or own[split:] != core:
-            split = len(own) - len(shape)
-        if (
-            split < 0
-            or math.prod(own[split:]) != math.prod(shape)
-            or own[-1:] != (shape or own)[-1:]
-        ):
             raise ValueError(
                 f"{label}[{name!r}] has shape {tuple(part.shape)}, but in one simulation it has "
                 f"shape {shape}. Pass it in that shape, or with leading dimensions for trials."
             )
-        leading.add(own[:split] if math.prod(own[:split]) != 1 else ())
+        ends = [0] + [at + 1 for at, size in enumerate(part.shape) if size != 1]
+        leading.add(tuple(part.shape[: ends[split]]))
     if len(leading) > 1:
         raise ValueError(f"The fields of {label} hold different numbers of trials. Pad with NaN.")
     outer = leading.pop()

@@ -3,20 +3,16 @@
 import io
 import math
 import multiprocessing
-import multiprocessing.util
 import os
 import pickle
 import random
-import sys
 import threading
 import traceback
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed, wait
-from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
-from weakref import WeakSet
 
 import cloudpickle
 import numpy as np
@@ -26,15 +22,12 @@ from .._runtime._random import derive_seed, reseed, restoring_generators
 from ._call import Block, Call
 from ._ledger import Ledger, affordable, charge, record
 from ._output import Output
+from ._pool import discard_pool, local_pool
 
 _TASKS_PER_WORKER = 2
-_IDLE_SECONDS = 600
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 # The threads of one process share the global generators, so they take turns.
 _GENERATOR_LOCK = threading.Lock()
-_CLOSED_AT_EXIT: WeakSet[Executor] = WeakSet()
-_INHERITED: list[Executor | None] = []
 
 _Result = TypeVar("_Result")
 
@@ -71,46 +64,34 @@ def _run_on_threads(
     return _gather(executor, [(partial(run, block), call.num_rows([block])) for block in blocks])
 
 
-def _local_pool(num_workers: int) -> Executor:
-    from loky import get_reusable_executor
-
-    environment = dict.fromkeys(_THREAD_LIMITS, "1")
-    pool = get_reusable_executor(num_workers, timeout=_IDLE_SECONDS, env=environment)
-    if multiprocessing.parent_process() is not None and pool not in _CLOSED_AT_EXIT:
-        # A child waits for its own children at exit, before loky's handler would end them.
-        _CLOSED_AT_EXIT.add(pool)
-        multiprocessing.util.Finalize(None, pool.shutdown, exitpriority=100)
-    return pool
-
-
-def _forget_pool() -> None:
-    """A forked child inherits loky's stored executor, but not the threads that serve it."""
+def _renew_lock() -> None:
+    """A forked child does not inherit the thread that may have held it."""
     global _GENERATOR_LOCK
     _GENERATOR_LOCK = threading.Lock()
-    if (stored := sys.modules.get("loky.reusable_executor")) is not None:
-        _INHERITED.append(vars(stored)["_executor"])  # its finaliser would signal the parent's pool
-        vars(stored).update(_executor=None, _executor_kwargs=None, _executor_lock=threading.RLock())
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_pool)
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 def _run_on_local_pool(
     call: Call, pending: dict[int, Block], num_workers: int, num_tasks: int
 ) -> Iterator[tuple[int, Output]]:
     def attempt() -> Iterator[tuple[int, Output]]:
-        pool = _local_pool(num_workers)
+        pool = local_pool(num_workers)
         for index, output in _run_on_processes(call, dict(pending), pool, num_tasks):
             del pending[index]
             yield index, output
 
-    with suppress(BrokenExecutor):  # a worker died; the seeds make a second attempt equivalent
+    try:
         yield from attempt()
         return
+    except BrokenExecutor:  # a worker died; the seeds make a second attempt equivalent
+        discard_pool()
     try:
         yield from attempt()
     except BrokenExecutor as error:
+        discard_pool()
         theta = torch.cat([block.theta for block in pending.values()])
         error.add_note(
             "Workers died twice on one batch, so the simulator probably crashes or runs out of "

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checking._pilot import Pilot, draw_from, successes
-from ..simulation._ledger import BudgetTooSmall, affordable
+from ..simulation._ledger import BudgetTooSmall, Ledger, affordable
 from ..simulation._output import is_bare_failure
 from ..simulation._pairs import as_pairs
 from ..simulation._prior import Prior
@@ -23,12 +23,12 @@ _MEMBERS_AT_PRIOR_POINT = 200
 
 
 def survey_prior(
-    pilot: Pilot, prior: Prior, at_hand: Any, theta: Tensor | None
+    pilot: Pilot, prior: Prior, at_hand: Any, theta: Tensor | None, ledger: Ledger
 ) -> tuple[Tensor, Tensor]:
     """Draws from the prior, and their raw simulations. A known θ joins them."""
     draws = prior.sample(_FEWEST_SUCCESSES) if theta is None else theta.expand(100, -1)
     simulations = pilot.simulate(draws[: int(max(2, min(len(draws), pilot.spare)))])
-    _fit_to_budget(pilot, simulations, is_searching=theta is None)
+    _fit_to_budget(pilot, simulations, ledger.num_simulations, is_searching=theta is None)
     if at_hand is not None:
         more_draws, more = _as_pair(at_hand, prior, simulations)
         draws, simulations = torch.cat([draws, more_draws]), torch.cat([simulations, more])
@@ -37,7 +37,7 @@ def survey_prior(
     return _extend(pilot, prior.sample, draws, simulations, "from the prior", _MAX_BATCHES)
 
 
-def _fit_to_budget(pilot: Pilot, first: Tensor, is_searching: bool) -> None:
+def _fit_to_budget(pilot: Pilot, first: Tensor, spent: int, is_searching: bool) -> None:
     """The first simulations show what an estimate will cost. Refuse the budget, or share it."""
     if (budget := affordable()) == math.inf:
         return
@@ -45,10 +45,10 @@ def _fit_to_budget(pilot: Pilot, first: Tensor, is_searching: bool) -> None:
     if not is_bare_failure(first) and pilot.count_successes(first):
         members, num_trials = fewest_members(pilot.summaries(first)[0]), len(pilot.trials)
     for_estimates = (FIRST_REPEATS + 3) * members * num_trials
-    least = (3000 if is_searching else 1000) + for_estimates
-    if budget < least:
+    least = (3100 if is_searching else 1100) + for_estimates
+    if budget + spent < least:  # the first calls grow with the budget, so they count within it
         remedy = "give the estimator's settings yourself"
-        raise BudgetTooSmall.needing(least + 101, "for the pilot runs of tune", remedy)
+        raise BudgetTooSmall.needing(least, "for the pilot runs of tune", remedy)
     pilot.batch = int(min(pilot.batch, max(200, (budget - for_estimates) / 25)))
     pilot.reserve = max(for_estimates, budget / 2) + pilot.batch
 

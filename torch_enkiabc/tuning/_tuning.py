@@ -143,7 +143,7 @@ def tune(
         pilot.report = lambda: bar.show(ledger.num_simulations)
         bar.begin("searching the prior")
         try:
-            draws, outputs = survey_prior(pilot, prior, problem.simulations, start)
+            draws, outputs = survey_prior(pilot, prior, problem.simulations, start, ledger)
         except ValueError as error:
             for note in errors.problems:
                 error.add_note(note)
