@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from tests.lotka_volterra import kalman_log_likelihood, particle_log_likelihood
 from torch_enkiabc import EnsembleKalmanFilter, ParticleFilter, ReactionNetwork, StateSpaceModel
 from torch_enkiabc._numerics._weights import resample
 from torch_enkiabc.models import lotka_volterra
@@ -175,16 +176,22 @@ def test_a_careless_model_with_random_observations(make):
     np.testing.assert_allclose(paths.T.cov(), covariance - 0.25 * np.eye(3), rtol=0.08)
 
 
-def test_lotka_volterra_reference_values():
+def test_lotka_volterra_matches_a_particle_filter_in_numpy():
     task = lotka_volterra()
     particle = ParticleFilter(task.state_space, epsilon=10, num_simulations=20_000)
-    assert particle(task.theta_true, task.x_o, seed=0) == pytest.approx(-136.2, abs=0.3)
-    for shifter in SHIFTERS:
-        for epsilon, mean, sd in [(10, -136.5, 0.4), (0.1, -122.1, 0.7)]:
-            estimator = FILTERS[shifter](task.state_space, epsilon=epsilon)
-            estimates = estimator(task.theta_true.expand(40, 3), task.x_o, seed=0)
-            assert estimates.mean() == pytest.approx(mean, abs=0.45)
-            assert estimates.std() == pytest.approx(sd, rel=0.45)
+    value = particle(task.theta_true, task.x_o, seed=0).item()
+    assert value == pytest.approx(particle_log_likelihood(10), abs=0.35)
+
+
+@pytest.mark.parametrize("epsilon", [10, 0.1])
+def test_lotka_volterra_matches_a_kalman_filter_in_numpy(epsilon):
+    task, rng = lotka_volterra(), np.random.default_rng(0)
+    expected = np.array([kalman_log_likelihood(epsilon, rng) for _ in range(40)])
+    for shifter in SHIFTERS:  # all three keep the same moments
+        estimator = FILTERS[shifter](task.state_space, epsilon=epsilon)
+        estimates = estimator(task.theta_true.expand(40, 3), task.x_o, seed=0).numpy()
+        assert abs(estimates.mean() - expected.mean()) < 4 * expected.std() * math.sqrt(2 / 40)
+        assert estimates.std() == pytest.approx(expected.std(), rel=0.45)
 
 
 @every_filter

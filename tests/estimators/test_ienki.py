@@ -2,12 +2,13 @@ import json
 import math
 
 import numpy as np
+import pingouin
 import pytest
 import torch
 from scipy import stats
 
 from tests.emulated_device import emulation
-from tests.kalman.references import kalman_update, log_density, normal, skewed
+from tests.kalman.references import kalman_update, log_density, normal, skewed, stochastic_ienki
 from torch_enkiabc import IEnKIABC, Simulator
 from torch_enkiabc.models import lotka_volterra
 
@@ -151,24 +152,22 @@ def test_trajectory_holds_the_kalman_posterior_at_each_tolerance(d):
         np.testing.assert_allclose(ensemble.T.cov(), covariance, atol=1e-9)
 
 
-def test_lotka_volterra_matches_an_independent_prototype():
-    """The means and SDs come from a NumPy implementation, with 40 to 100 repeats."""
-    task = lotka_volterra(max_population=10**6)
-    members = Simulator(task.simulator)(task.theta_true.expand(4000, 3), seed=0).reshape(
-        40, 100, 16, 2
-    )
-    for options, mean, sd in [
-        ({"epsilon": 10.0, "shifter": "square_root"}, -151.0, 3.1),
-        ({"epsilon": 0.1, "shifter": "square_root"}, -138.4, 3.5),
-        ({"epsilon": 10.0}, -150.5, 3.2),
-        ({"epsilon": 0.1}, -138.1, 3.4),
-        ({"epsilon": 10.0, "skip_significance": None}, -148.1, 3.3),
-        ({"epsilon": 0.1, "skip_significance": None}, -123.7, 9.6),
-    ]:
-        estimator = IEnKIABC(task.simulator, **options)
-        estimates = estimator.log_likelihood_from_ensemble(members, task.x_o, seed=0)
-        assert abs(estimates.mean() - mean) < 3 * sd * math.sqrt(2 / 40)
-        assert 0.5 < estimates.std() / sd < 2
+@pytest.mark.parametrize("epsilon", [10.0, 0.1])
+@pytest.mark.parametrize("skip", [None, 0.01])
+def test_lotka_volterra_matches_the_update_in_numpy(epsilon, skip):
+    def may_skip(members):  # the first two values are the constant start
+        return skip and pingouin.multivariate_normality(members[:, 2:]).pval > skip
+
+    task, rng = lotka_volterra(), np.random.default_rng(0)
+    members = Simulator(task.simulator)(task.theta_true.expand(3000, 3), seed=0)
+    members, observed = members.reshape(30, 100, 32).double(), task.x_o.flatten().double()
+    estimator = IEnKIABC(task.simulator, epsilon=epsilon, skip_significance=skip)
+    found = estimator.log_likelihood_from_ensemble(members, observed, seed=0).numpy()
+    expected = [
+        stochastic_ienki(x, observed.numpy(), epsilon, rng, may_skip) for x in members.numpy()
+    ]
+    assert abs(np.mean(found - expected)) < 4 * stats.sem(found - expected)
+    assert 0.6 < found.std() / np.std(expected) < 1.6
 
 
 @pytest.mark.parametrize("shifter", SHIFTERS)

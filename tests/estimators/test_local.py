@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributions import MultivariateNormal, Normal, Poisson, transforms
 
+from tests.lotka_volterra import particle_log_likelihood
 from torch_enkiabc import LocalKalmanABC
 from torch_enkiabc.estimators._local_kalman import (
     _compiled_filter,
@@ -138,7 +139,7 @@ class TestExactLikelihoods:
             score(members, task.x_o, epsilon, stationary=True, transform="log1p")
             for epsilon in (10.0, 0.1)
         )
-        assert abs(wide.mean() + 136.2) < 0.5
+        assert abs(wide.mean() - particle_log_likelihood(10)) < 0.5
         assert wide.std() < 0.7
         assert narrow.std() < 1
 

@@ -1,8 +1,11 @@
 """The paper's scripts run at a tiny size, and their tables hold what theory says they must."""
 
 import csv
+import math
 
 import pytest
+
+from tests.lotka_volterra import particle_log_likelihood
 
 
 @pytest.fixture
@@ -28,14 +31,20 @@ def test_gaussian_errors(run_script, tmp_path):
     assert float(rows["ABC"][0][-1]) > 100 * float(rows["SL"][0][-1])
     assert len({*rows["rIEnKI-ABC"][1], *rows["aIEnKI-ABC"][0]}) == 1  # whatever T is
     with (tmp_path / "gaussian_errors.csv").open() as file:
-        assert all(abs(float(row["bias"])) <= float(row["rmse"]) for row in csv.DictReader(file))
+        errors = [row for row in csv.DictReader(file) if row["method"] in ("SL", "rIEnKI-ABC")]
+    assert {int(row["size"]) for row in errors} == {10, 50, 100, 200}
+    for row in errors:
+        # At the mean, the error is that of a log SD from M draws, with variance about 1 / 2M.
+        sd = 1 / math.sqrt(2 * int(row["size"]))
+        assert abs(float(row["bias"])) < 4 * sd / math.sqrt(5)
+        assert 0.25 * sd < float(row["rmse"]) < 2.5 * sd
 
 
 def test_lotka_volterra_noise(run_script):
     rows = run_script("lotka_volterra_noise.py", "--repeats 2", ["paper_lotka_volterra"])
     means = {name: float(rows[name][1][1]) for name in ("PF", "sEnKF", "ABC")}  # at ε = 10
-    assert means["PF"] == pytest.approx(-136.2, abs=4)
-    assert means["sEnKF"] == pytest.approx(-136.2, abs=2)
+    assert means["PF"] == pytest.approx(particle_log_likelihood(10), abs=4)
+    assert means["sEnKF"] == pytest.approx(particle_log_likelihood(10), abs=2)
     assert means["ABC"] < -150
 
 

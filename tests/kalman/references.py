@@ -44,3 +44,22 @@ def kalman_update(states, predicted, observed, noise_covariance):
     gain = np.linalg.solve(joint[p:, p:] + np.asarray(noise_covariance), joint[p:, :p]).T
     mean = states.mean(0) + gain @ (np.asarray(observed) - predicted.mean(0))
     return mean, joint[:p, :p] - gain @ joint[p:, :p]
+
+
+def stochastic_ienki(members, observed, epsilon, rng, may_skip=lambda members: False, steps=100):
+    """The paper's direct estimate for one ensemble, on its geometric schedule."""
+    d, growth = len(observed), 2 * np.log(members.std(0, ddof=1).mean() / epsilon)
+    total = temperature = 0.0
+    for step in range(1, steps + 1):
+        is_last = step == steps or may_skip(members)
+        following = 1.0 if is_last else np.expm1(growth * step / steps) / np.expm1(growth)
+        gamma, temperature = 1 / (following - temperature), following
+        covariance = np.cov(members.T)
+        predicted = covariance + gamma * epsilon**2 * np.eye(d)
+        gap = observed - members.mean(0)
+        total -= (gap @ np.linalg.solve(predicted, gap) + np.linalg.slogdet(predicted)[1]) / 2
+        total += d / 2 * np.log(gamma * epsilon**2)
+        if is_last:
+            return total - d / 2 * np.log(2 * np.pi * epsilon**2)
+        perturbed = members + np.sqrt(gamma) * epsilon * rng.normal(size=members.shape)
+        members = members + (observed - perturbed) @ np.linalg.solve(predicted, covariance)

@@ -124,11 +124,8 @@ def test_the_ensemble_grows_with_the_trials_until_the_noise_is_right():
 def test_lotka_volterra_is_found_under_its_full_prior_and_gets_a_local_estimator():
     task = lotka_volterra()
     tuning = tune(task.simulator, task.prior, task.x_o, seed=0)
-    # The EnKF's posterior mean and SD.
-    errors = (tuning.theta - torch.tensor([0.99, 0.00496, 0.588])) / torch.tensor(
-        [0.029, 0.000132, 0.0166]
-    )
-    assert errors.abs().max() < 3
+    # The data were generated at theta_true, and fix each rate to a few percent.
+    assert tuning.theta.tolist() == pytest.approx(task.theta_true.tolist(), rel=0.1)
     assert isinstance(tuning.estimator, LocalKalmanABC)
     assert tuning.estimator.stationary
     assert tuning.log_likelihood_sd < 1.5
