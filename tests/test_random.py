@@ -1,4 +1,5 @@
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy import stats
 from tests.global_state import unchanged_global_state
 from torch_enkiabc import Simulator
 from torch_enkiabc._runtime._random import derive_seed, resolve_seed, seeded, seeded_everywhere
+from torch_enkiabc.extend import as_prior
 
 
 def draw_from_each():
@@ -54,6 +56,16 @@ def test_state_is_restored_after_an_exception(block):
     with unchanged_global_state(), pytest.raises(KeyboardInterrupt), block(0):
         torch.rand(3)
         raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("block", [seeded, seeded_everywhere])
+def test_a_block_can_decorate_a_function_that_calls_itself(block):
+    @block(0)
+    def draws(depth):
+        return [torch.rand(()).item(), *(draws(depth - 1) if depth else [])]
+
+    with unchanged_global_state():
+        assert len(set(draws(2))) == 1
 
 
 def test_a_seed_fixes_draws_on_the_device(device):
@@ -108,4 +120,30 @@ class TestStandInForCuda:
         before = generator.get_state()
         draws = [simulator(torch.zeros(16, 1), seed=seed).flatten().tolist() for seed in (0, 0, 1)]
         assert draws[0] == draws[1] and len({*draws[0], *draws[2]}) == 32
+        assert torch.equal(generator.get_state(), before)
+
+    def test_a_worker_is_seeded(self, generator, monkeypatch):
+        monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+        with ThreadPoolExecutor(2) as pool:
+            here, there = (
+                Simulator(lambda t: torch.rand(t.shape, generator=generator), executor=executor)(
+                    torch.zeros(16, 1), seed=0
+                )
+                for executor in (None, pool)
+            )
+        assert torch.equal(here, there) and len(there.unique()) == 16
+
+    def test_draws_from_a_prior_are_seeded(self, generator, monkeypatch):
+        class OnTheGpu(torch.distributions.Normal):
+            def sample(self, shape=()):
+                return torch.randn(*shape, generator=generator)
+
+        def draw(seed):
+            with seeded(seed):
+                return prior.sample(4).tolist()
+
+        monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+        prior = as_prior(OnTheGpu(0.0, 1.0))
+        before = generator.get_state()
+        assert draw(0) == draw(0) != draw(1)
         assert torch.equal(generator.get_state(), before)

@@ -1,5 +1,6 @@
 """Models and data as users have them. Each right value is a conjugate posterior."""
 
+import functools
 import math
 import multiprocessing
 import time
@@ -25,6 +26,7 @@ from torch_enkiabc import (
 )
 from torch_enkiabc.extend import Ledger, as_prior, open_problem
 from torch_enkiabc.plots import plot_predictive
+from torch_enkiabc.simulation._errors import ErrorLog
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PRIOR = {"a": Normal(0.0, 2.0), "b": Normal(0.0, 2.0)}
@@ -274,3 +276,27 @@ def test_workers_serve_a_forked_child_after_the_parent():
     process.kill()
     assert exit_code == 0
     assert torch.equal(simulator(theta, seed=0), expected)
+
+
+def test_a_call_that_hangs_or_raises_on_a_worker_counts_as_failed():
+    def fragile(theta):
+        time.sleep(3600 * float(theta[0] == 1))
+        return [1 / (2 - float(theta[0]))]
+
+    simulator = Simulator(fragile, batched=False, timeout=1, on_error="fail", num_workers=2)
+    with ErrorLog() as log:
+        output = simulator(torch.arange(4.0)[:, None])
+    assert output.nan_to_num(7).flatten().tolist() == [0.5, 7, 7, -1]
+    assert (log.num_errors, log.num_timeouts) == (2, 1)
+
+
+@pytest.mark.parametrize("fn", [lambda b, a: (a, b), lambda p: (p["a"], p["b"])])
+def test_a_simulator_with_names_gives_the_right_posterior(fn):
+    @functools.wraps(fn)
+    def noisy(*args, **named):
+        theta = torch.stack(fn(*args, **named), 1)
+        return theta + 0.5 * torch.randn_like(theta)
+
+    tuning = tune(noisy, PRIOR, [1.0, -0.5], seed=0, progress=False)
+    run = sample_posterior(tuning.estimator, PRIOR, [1.0, -0.5], initial_theta=MEAN, **QUICK)
+    assert_right(run.samples)

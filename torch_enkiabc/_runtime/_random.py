@@ -1,9 +1,12 @@
 """Seeds. All randomness comes from the global generators, inside a `seeded` block."""
 
+import copy
 import hashlib
 import numbers
 import random
+from contextlib import ContextDecorator
 from functools import cache
+from typing import Self
 
 import numpy as np
 import torch
@@ -78,10 +81,14 @@ def reseed(seed: int, device: torch.device = _CPU) -> None:
     random.seed(derive_seed(seed, "python"))
 
 
-# These blocks are classes, because each simulator call enters them and a generator costs more.
+class _Block(ContextDecorator):
+    """Each simulator call enters such blocks, and a class costs less than a generator."""
+
+    def _recreate_cm(self) -> Self:
+        return copy.copy(self)  # each call of a decorated function saves its own states
 
 
-class seeded:
+class seeded(_Block):
     """Seed torch on the CPU and on `device` for a block, and restore it afterwards."""
 
     def __init__(self, seed: int | None, device: torch.device = _CPU) -> None:
@@ -97,7 +104,7 @@ class seeded:
             generator.set_state(state)
 
 
-class restoring_generators:
+class restoring_generators(_Block):
     """Put the global generators of torch, NumPy and `random` back after a block."""
 
     def __init__(self, device: torch.device = _CPU) -> None:
