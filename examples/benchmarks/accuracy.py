@@ -2,8 +2,9 @@
 
     python examples/benchmarks/accuracy.py sbibm     # C2ST on the ten tasks, observations 1 to 3
     python examples/benchmarks/accuracy.py exact     # output that is not Gaussian, and other kinds
-    python examples/benchmarks/accuracy.py dynamics  # two dynamical models, on ten seeds
-    python examples/benchmarks/accuracy.py checks    # how often wrong and right runs warn
+    python examples/benchmarks/accuracy.py dynamics  # three dynamical models
+    python examples/benchmarks/accuracy.py starved   # budgets that are too small
+    python examples/benchmarks/accuracy.py all       # how often wrong and accurate runs warn
 
 Each run is kept in --output, so that the command resumes. The sbibm tasks need its data files:
 `pip install --no-deps sbibm`.
@@ -22,19 +23,22 @@ import numpy as np
 import torch
 from comparison.scores import sbibm_c2st
 from comparison.tasks import SBIBM
-from exact_problems import PROBLEMS, Exact
+from exact_problems import NOT_GAUSSIAN, OTHER_KINDS, PROBLEMS, Exact
 
 from torch_enkiabc import ConvergenceWarning, infer
 
 TASKS = {task.__name__: task for task in SBIBM}
-DYNAMICS = {"lotka_volterra": 2000, "oscillator": 20_000, "tristan_da_cunha": 100_000}
-KINDS = [name for name in PROBLEMS if name not in DYNAMICS]
 SUITES = {  # problem, budget, seed
     "sbibm": list(product(TASKS, (1000, 10_000), (1, 2, 3))),
-    "exact": list(product(KINDS, (10_000,), (1, 2, 3))),
-    "dynamics": [(name, DYNAMICS[name], seed) for name in DYNAMICS for seed in range(10)],
-    "checks": list(product([*TASKS, *PROBLEMS], (200, 500, 2000), (2, 3))),
+    "exact": [*product(NOT_GAUSSIAN, [50_000], (1, 2)), *product(OTHER_KINDS, [10_000], (1, 2))],
+    "dynamics": [
+        *product(["lotka_volterra"], [2000], range(10)),
+        *product(["oscillator"], [20_000], range(10)),
+        ("tristan_da_cunha", 1_000_000, 1),
+    ],
+    "starved": list(product([*TASKS, *PROBLEMS], (200, 500), [1])),
 }
+SUITES["all"] = [run for suite in SUITES.values() for run in suite]
 
 
 def build(name, seed):

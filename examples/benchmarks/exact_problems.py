@@ -255,16 +255,15 @@ def tristan_da_cunha(seed):
 
 
 COUNTS = Uniform(0.001, 10.0)
-PROBLEMS = {
-    "oscillator": oscillator,
-    "lotka_volterra": lotka_volterra,
-    "tristan_da_cunha": tristan_da_cunha,
+OTHER_KINDS = {
     "linear_30": linear,
     "ma2": ma2,
     "autoregression": autoregression,
     "long_curve": long_curve,
     "often_failing": often_failing,
     "many_trials": from_distribution(lambda t: Normal(t, 1.0), Normal(0.0, 2.0), [1.0], 500),
+}
+NOT_GAUSSIAN = {
     "rare_successes": from_distribution(Bernoulli, Beta(1.0, 1.0), [0.1], 30),
     "binomial": from_distribution(lambda t: Binomial(30, t), Beta(1.0, 1.0), [0.1]),
     "poisson": from_distribution(Poisson, COUNTS, [2.3], 10),
@@ -284,3 +283,5 @@ PROBLEMS = {
         lambda t: Gamma(t[:, :1], t[:, 1:]), box([0.3, 0.2], [5.0, 4.0]), [1.5, 1.0], 30
     ),
 }
+DYNAMICS = {build.__name__: build for build in (oscillator, lotka_volterra, tristan_da_cunha)}
+PROBLEMS = DYNAMICS | OTHER_KINDS | NOT_GAUSSIAN

@@ -19,7 +19,7 @@ _MOST_CASES = 250
 _SCRATCH_FLOATS = 2**20
 _RANKING_WORK = 2e7
 _MOST_SPLITS = 3
-_CLEARLY_STILL, _CLEARLY_MOVING = 0.1, 0.7  # SDs
+_CLEARLY_STILL, _CLEARLY_MOVING = 0.12, 0.5  # SDs
 
 
 class Measures(NamedTuple):
@@ -113,6 +113,6 @@ def _refit_to_halves(
             float(torch.stack(each).square().mean(0).sqrt().where(sd > 1e-300, 0.0).max())
             for each in (shifts, stretches)
         )
-        if not _CLEARLY_STILL < drift < _CLEARLY_MOVING:
+        if not _CLEARLY_STILL * len(shifts) / 2 < drift < _CLEARLY_MOVING:
             break
     return drift, stretch

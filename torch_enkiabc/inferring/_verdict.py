@@ -11,8 +11,8 @@ from ..emulation._learnt import Learnt
 
 _LEAST_P_VALUE = 2e-3
 _MOST_MISFIT, _MOST_OVERCONFIDENCE = 0.2, 1.25
-_MOST_DRIFT, _MOST_STRETCH = 0.25, 0.3
-_MOST_OUTSIDE = 0.15
+_MOST_DRIFT, _MOST_STRETCH = 0.25, 0.35
+_MOST_OUTSIDE = 0.25
 
 
 class Verdict(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._dictionary import Dictionary
+from ._dictionary import Dictionary, combine
 from ._grid import Interval
 from ._location_scale import DOUBT_OF_SCALE, LocationScale, fit_location_scale
 from ._ridge import SparseRidge
@@ -25,8 +25,7 @@ class Dependence(NamedTuple):
         self, features: Tensor, additive: Tensor, residuals: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The location and log scale of every residual `(..., d)`."""
-        location = features[..., : len(self.own.location)] @ self.own.location
-        location = location + residuals @ self.constant
+        location = combine(features, self.own.location) + combine(residuals, self.constant)
         if len(self.parents):
             slopes = (additive @ self.varying).unflatten(-1, (len(self.parents), -1))
             for at, parent in enumerate(self.parents.tolist()):

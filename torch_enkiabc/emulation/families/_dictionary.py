@@ -82,6 +82,12 @@ class Dictionary(NamedTuple):
         return max([fewest, *(count for count in counts if count <= most_terms)])
 
 
+def combine(terms: Tensor, coefficients: Tensor) -> Tensor:
+    """The leading terms times `(terms, d)`. A plain `@` copies them first, at ten times the cost."""
+    columns = terms.reshape(terms.shape[:-1].numel(), terms.shape[-1]).T[: len(coefficients)]
+    return (coefficients.T @ columns).T.reshape(*terms.shape[:-1], coefficients.shape[1])
+
+
 def _level_off(values: Tensor) -> Tensor:
     return values * (1 + (values / _REACH).square().square().square()).rsqrt().sqrt().sqrt()
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._dictionary import combine
 from ._grid import Interval
 from ._ridge import SparseRidge
 
@@ -21,7 +22,7 @@ class LocationScale(NamedTuple):
     limits: Tensor  # (2, d): the log scale stays within the range that was fitted
 
     def log_scale(self, features: Tensor) -> Tensor:
-        return (features[..., : len(self.scale)] @ self.scale).clamp(*self.limits)
+        return combine(features, self.scale).clamp(*self.limits)
 
 
 def fit_location_scale(

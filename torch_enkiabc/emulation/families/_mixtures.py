@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics._gaussian import stable_cholesky
-from ._dictionary import Dictionary
+from ._dictionary import Dictionary, combine
 from ._grid import LOG_ROOT_2PI
 from ._protocol import Training
 from ._regression import Regression, is_gaussian
@@ -30,7 +30,7 @@ class Parts(NamedTuple):
         size = points.shape[-1]
         whitenings = self.whitenings[:, :size, :size]
         offsets = (whitenings @ self.means[:, :size, None]).flatten()
-        white = points @ whitenings.reshape(len(offsets), size).T - offsets
+        white = points.contiguous() @ whitenings.reshape(len(offsets), size).T - offsets
         log_peaks = whitenings.diagonal(dim1=1, dim2=2).log().sum(1) - size * LOG_ROOT_2PI
         distances = white.square().unflatten(-1, (len(self.means), size)).sum(-1)
         return self.log_weights + log_peaks - distances / 2
@@ -47,7 +47,7 @@ class MixtureFit(NamedTuple):
 
     def log_prob(self, inputs: Tensor, outputs: Tensor) -> Tensor:
         features, step = self.dictionary(inputs), self.warp.grid.step
-        points = self.warp.forward(outputs) - features @ self.location
+        points = self.warp.forward(outputs) - combine(features, self.location)
         log_slope = (self.warp.log_slope(outputs) + step.where(step > 0, 1.0).log()).sum(-1)
         if self.num_inputs:
             white = features[..., 1 : 1 + self.num_inputs]

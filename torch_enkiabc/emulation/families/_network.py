@@ -44,7 +44,7 @@ class Layers(NamedTuple):
         if d > 1:
             earlier = torch.ones_like(self.last[:, 0, :1]).expand(d, d).tril(-1).repeat(1, 2)
             seen = (self.from_outputs * earlier[..., None]).transpose(0, 1).flatten(1)
-            branches = branches + context @ seen
+            branches = branches + context.contiguous() @ seen
         hidden = silu(branches.reshape(-1, d, _BRANCH).transpose(0, 1) + self.branch_bias)
         hidden = hidden + silu(self.third_bias.baddbmm(hidden, self.third))
         heads = self.last_bias.baddbmm(hidden, self.last).transpose(0, 1)

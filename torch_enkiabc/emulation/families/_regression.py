@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._dependence import Dependence, fit_dependence
-from ._dictionary import Dictionary
+from ._dictionary import Dictionary, combine
 from ._grid import Interval
 from ._location_scale import DOUBT_OF_SCALE, LocationScale, fit_location_scale
 from ._protocol import Training
@@ -57,7 +57,7 @@ class RegressionFit(NamedTuple):
         return outputs
 
     def _margins(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        return features @ self.margins.location, self.margins.log_scale(features)
+        return combine(features, self.margins.location), self.margins.log_scale(features)
 
 
 def residuals_of(standard: Interval) -> Tensor:

@@ -11,6 +11,7 @@ from ._dictionary import FIRST_SPLINE_GROUP
 
 _MOST_VARIANCE = 1e4
 _SCRATCH_FLOATS = 2**21
+_BAND = 64
 _STRONG = 25.0  # a squared t
 
 
@@ -76,7 +77,13 @@ class SparseRidge:
     def _gram(self, weights: Tensor) -> Tensor:
         if weights.ndim == 1:
             return weights[:, None, None] * self._plain
-        return torch.stack([(self.features.T * own) @ self.features for own in weights.T])
+        gram = self._plain.new_zeros(weights.shape[1], *self._plain.shape)
+        size, step = len(self._plain), max(_BAND, len(self._plain) // 4 + 1)
+        for own, matrix in zip(weights.T, gram, strict=True):
+            for start in range(0, size, step):  # the lower triangle alone, in bands
+                band = self.features[:, start : start + step] * own[:, None]
+                matrix[start:, start : start + step] = self.features[:, start:].T @ band
+        return gram.tril() + gram.tril(-1).mT
 
     def _learn_prior(self, prior: Tensor, used: Tensor) -> None:
         squares = self.coefficients.square()

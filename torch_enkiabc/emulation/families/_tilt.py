@@ -68,7 +68,8 @@ class Tilt:
         (n, d), size = outputs.shape, inputs.shape[1]
         if not _FEWEST_OUTPUTS <= d <= _MOST_OUTPUTS or n < _ROWS_PER_SLOPE * d * size:
             return None
-        base = self.base.fit(training)
+        few = Training(inputs[:_ROWS_FOR_SLOPES], outputs[:_ROWS_FOR_SLOPES], training.grid, False)
+        base = training.memo.get(self.base) or self.base.fit(few)  # it gives h alone
         log_scale = base.margins.log_scale(base.dictionary(inputs))
         if log_scale.std(0).max() < _STEADY and is_gaussian(training, base):
             return None  # the regression is this family then, and has less noise
