@@ -1,48 +1,38 @@
-"""The Lotka–Volterra posterior, by the paper's estimator and by the local one.
+"""Predator and prey: a posterior from a thousand paths, and the paper's chain from there.
 
-Both use the paper's settings: ε = 0.1, 100 simulations an estimate, and a start at the true θ.
-The paper's estimator is so noisy there that its chains stick, and the run warns of it.
+`infer` starts from the prior, which spans eight e-folds in each rate. The IEnKI-ABC chain then
+simulates afresh at every step. It allows an error of 20 animals in each count, so its posterior is
+a little wider. examples/paper/lotka_volterra_mcmc.py has the paper's own settings.
 """
 
 import argparse
 from pathlib import Path
 
-from torch_enkiabc import IEnKIABC, LocalKalmanABC, sample_posterior
+from torch_enkiabc import IEnKIABC, infer, sample_posterior
 from torch_enkiabc.models import lotka_volterra
 from torch_enkiabc.plots import plot_pairs
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--num-samples", type=int, default=15_000, help="for each IEnKI-ABC chain")
-parser.add_argument("--warmup-steps", type=int, default=500)
+parser.add_argument("--max-simulations", type=int, default=1000, help="for infer")
+parser.add_argument("--min-ess", type=int, default=200, help="for the chains")
 parser.add_argument("--output", type=Path, default=Path("output/demo.png"))
 arguments = parser.parse_args()
 
 task = lotka_volterra()
-settings = {"epsilon": 0.1, "num_simulations": 100}
-# The local estimate is far less noisy, so its chains need fewer steps.
-methods = {
-    "IEnKI-ABC": (IEnKIABC(task.simulator, **settings), arguments.num_samples),
-    "Local Kalman ABC": (
-        LocalKalmanABC(task.simulator, stationary=True, transform="log1p", **settings),
-        max(1, arguments.num_samples // 10),
-    ),
-}
+problem, options = (task.prior, task.x_o), {"names": task.names, "seed": 0}
 
-runs = {}
-for label, (estimator, num_samples) in methods.items():
-    print(f"\n{label}", flush=True)
-    runs[label] = sample_posterior(
-        estimator,
-        task.prior,
-        task.x_o,
-        num_samples=num_samples,
-        warmup_steps=arguments.warmup_steps,
-        initial_theta=task.theta_true,
-        names=task.names,
-        seed=0,
-    )
-    print(runs[label].summary(truth=task.theta_true))
+print("Emulation, from the prior", flush=True)
+run = infer(task.simulator, *problem, max_simulations=arguments.max_simulations, **options)
+print(run.summary(truth=task.theta_true))
+
+print("\nIEnKI-ABC, from that posterior", flush=True)
+estimator = IEnKIABC(task.simulator, epsilon=20, num_simulations=100, shifter="square_root")
+chains = sample_posterior(
+    estimator, *problem, initial_theta=run, num_samples=100, min_ess=arguments.min_ess, **options
+)
+print(chains.summary(truth=task.theta_true))
 
 arguments.output.parent.mkdir(parents=True, exist_ok=True)
-plot_pairs(runs, truth=task.theta_true).savefig(arguments.output, dpi=110)
+figure = plot_pairs({"infer": run, "IEnKI-ABC": chains}, truth=task.theta_true)
+figure.savefig(arguments.output, dpi=110)
 print(f"\nSaved the posterior plot to {arguments.output}")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..emulation._choice import Contest
+from ..emulation._choice import Contest, is_slow
 from ..emulation._fits import Likelihood
 from ..emulation._inference import Fitted
 from ..emulation._model import Model
@@ -79,7 +79,8 @@ def _test_scores(contest: Contest, model: Model, num_trials: int, size: int) -> 
     errors = math.sqrt(4 + 2 * math.log(size))
     shift = math.sqrt(num_trials) * (real.mean(0).abs() - errors * real.std(0) / len(real) ** 0.5)
     extra = real.square().mean(0) - own.square().mean(0)
-    extra = extra - errors * (own.square().var(0) * (1 / len(real) + 1 / len(own))).sqrt()
+    variance = real.square().var(0).maximum(own.square().var(0))
+    extra = extra - errors * (variance / len(real) + own.square().var(0) / len(own)).sqrt()
     return float(shift.max().clamp(min=0)), float((1 + extra.max().clamp(min=0)).sqrt())
 
 
@@ -100,7 +101,7 @@ def _refit_to_halves(
     model, sd = term.model, theta.std(0).clamp(min=1e-300)
     whole = replace(likelihood, terms=[term])(theta, trusting=True)
     shifts, stretches = [], []
-    for _ in range(_MOST_SPLITS):
+    for _ in range(1 if is_slow(model.family) else _MOST_SPLITS):
         rows = model.rows[torch.rand_like(contest.problem.depth[model.rows]).argsort()]
         for half in rows.chunk(2):
             terms = [term._replace(model=model._replace(fit=contest.refit(half)))]

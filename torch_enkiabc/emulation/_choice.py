@@ -97,21 +97,24 @@ class Contest:
         """Try the given families, or search the built-in ones, less the `skipped` kinds."""
         if not len(self.columns.fitted):
             return
-        for family in families or [Regression()]:
-            self._widen(family, is_patient=families is not None)
-        if not self.candidates:
-            raise ValueError("No family in families suits these simulations. Leave it out.")
         if families is not None:
+            for family in families:
+                self._widen(family, is_patient=True)
+            if not self.candidates:
+                raise ValueError("No family in families suits these simulations. Leave it out.")
             return
-        near = self.problem.inputs[self._ranked[: self._sizes[0]]]
-        if (
-            torch.linalg.eigvalsh(torch.atleast_2d(near.T.corrcoef()).nan_to_num(1.0)).abs()[0]
-            < _TILTED
-        ):
-            self._challenge(Regression(whiten=True))
+        plain = self._enter(Regression(), self._sizes[0])
+        assert plain is not None
+        tries_series = self._layout is not None and "series" not in skipped
+        if not (tries_series and self._is_plainly_a_series(plain)):
+            self._widen(Regression())
+            near = self.problem.inputs[self._ranked[: self._sizes[0]]]
+            correlations = torch.atleast_2d(near.T.corrcoef()).nan_to_num(1.0)
+            if torch.linalg.eigvalsh(correlations).abs()[0] < _TILTED:
+                self._challenge(Regression(whiten=True))
         base = self.best.family
         assert isinstance(base, Regression)
-        if self._layout is not None and "series" not in skipped:
+        if tries_series:
             self._try_series()
         size = self.best.size
         for local, counts in ((False, (2, 4, 8, 16)), (True, (3, 6, 12, 24))):
@@ -156,7 +159,7 @@ class Contest:
         if self.candidates:
             family, size, fit, _ = self.best
             rows = rows[: len(self.held_out) + size]
-            if refit and not _is_slow(family):
+            if refit and not is_slow(family):
                 fit = self.fit_rows(family, rows) or fit
         inert = None
         if self._thorough and len(self.columns.inert):
@@ -201,6 +204,9 @@ class Contest:
 
     def _enter(self, family: Family, size: int) -> Candidate | None:
         """None if the family declines."""
+        for each in self.candidates:
+            if (each.family, each.size) == (family, size):
+                return each
         key = size, isinstance(family, Series)
         if key[1] and self._layout is None:
             return None
@@ -231,6 +237,13 @@ class Contest:
             for other in self._sizes:
                 if other != size:
                     self._enter(family, other)
+
+    def _is_plainly_a_series(self, plain: Candidate) -> bool:
+        """If so, wider fits of whole paths, which are slow, cannot catch up."""
+        entry = self._enter(Series(Regression()), plain.size)
+        assert entry is not None
+        self.candidates.pop()  # it returns in its turn, since the order settles ties
+        return self._gain(entry, plain)[0] > 1 + len(self.columns.fitted) / 10
 
     def _try_series(self) -> None:
         before = self.best
@@ -305,5 +318,5 @@ def _breadths(fewest: int, available: int, most: int) -> list[int]:
     return [round(fewest * (most / fewest) ** (at / count)) for at in range(count)] + [most]
 
 
-def _is_slow(family: Family) -> bool:
+def is_slow(family: Family) -> bool:
     return isinstance(family.family if isinstance(family, Series) else family, Network)

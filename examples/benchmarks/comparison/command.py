@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+from .ours import emulation
 from .problem import Problem
 from .report import plot, table
 from .results import append_row, read_rows
@@ -18,8 +19,13 @@ from .runner import measure
 from .tasks import TASKS
 
 PUBLISHED = Path(__file__).parent.parent / "published.csv"
-_RIVAL_BUDGET = 10_000
+_FRUGAL = {"infer": emulation, **RIVALS}  # these run on every task
+_FRUGAL_BUDGET = 10_000
 _OUR_BUDGET = 3_000_000
+
+
+def _published_tasks() -> list[str]:
+    return list(dict.fromkeys(row.task for row in read_rows(PUBLISHED)))
 
 
 def _parser(description: str | None) -> argparse.ArgumentParser:
@@ -27,8 +33,13 @@ def _parser(description: str | None) -> argparse.ArgumentParser:
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("--tasks", nargs="+", default=list(TASKS), help=f"{', '.join(TASKS)} or FILE.py:FUNCTION")
-    add("--methods", nargs="+", help=f"{', '.join(RIVALS)} or one of the task's own")
+    add(
+        "--tasks",
+        nargs="+",
+        default=_published_tasks(),
+        help=f"{', '.join(TASKS)} or FILE.py:FUNCTION",
+    )
+    add("--methods", nargs="+", help=f"{', '.join(_FRUGAL)} or one of the task's own")
     add("--budgets", nargs="+", type=int, help="simulations; by default, as published")
     add("--seeds", nargs="+", type=int, help="seeds 1, 2, 3, 4, … use observations 1, 2, 3, 1, …")
     add("--device", default="cpu")
@@ -62,7 +73,7 @@ def _runs(
         is_asked_for = options.methods or options.budgets or options.seeds or not published
         if method not in available or not (rows or is_asked_for):
             continue
-        fallback = [_RIVAL_BUDGET if method in RIVALS else _OUR_BUDGET]
+        fallback = [_FRUGAL_BUDGET if method in _FRUGAL else _OUR_BUDGET]
         for budget in options.budgets or sorted({row.budget for row in rows}) or fallback:
             seeds = [row.seed for row in rows if row.budget == budget]
             for seed in options.seeds or seeds or [1]:
@@ -75,14 +86,14 @@ def _plan(options: argparse.Namespace) -> list[tuple[Problem, Callable, tuple]]:
         raise ValueError("--budgets must be at least 1000.")
     if min(options.seeds or [0]) < 0:
         raise ValueError("--seeds must not be negative.")
-    plan, known = [], dict.fromkeys(RIVALS)
+    plan, known = [], dict.fromkeys(_FRUGAL)
     for task, build in map(_find_task, options.tasks):
         build = cache(build)
         own = build(1, options.device).methods
         known |= own
-        for name, budget, seed in _runs(task, [*own, *RIVALS], options):
+        for name, budget, seed in _runs(task, [*own, *_FRUGAL], options):
             problem = build((seed - 1) % 3 + 1, options.device)
-            method = {**RIVALS, **problem.methods}[name]
+            method = {**_FRUGAL, **problem.methods}[name]
             plan.append((problem, method, (task, name, budget, seed, options.device)))
     if unknown := [name for name in options.methods or () if name not in known]:
         raise ValueError(f"These tasks have no method {unknown[0]!r}, only {', '.join(known)}.")

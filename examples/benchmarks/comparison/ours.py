@@ -1,4 +1,4 @@
-"""This package's estimators, as methods of the comparison."""
+"""`infer` and this package's estimators, as methods of the comparison."""
 
 import warnings
 from collections.abc import Callable
@@ -8,12 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_enkiabc import ConvergenceWarning, LikelihoodEstimator, sample_posterior
+from torch_enkiabc import ConvergenceWarning, LikelihoodEstimator, infer, sample_posterior
 
 from .problem import NUM_DRAWS, Outcome, Problem
 
 _WARMUP_SHARE = 0.2
 _ESTIMATES_PER_PARTICLE = 100  # a rough figure: tempering decides its own length
+
+
+def emulation(problem: Problem, budget: int) -> Outcome:
+    """`infer`, with its defaults."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # it goes in the note instead
+        run = infer(
+            problem.simulator, problem.prior, problem.x_o, max_simulations=budget, progress=False
+        )
+    draws = run.samples.flatten(0, 1)
+    note = "warned" * bool(run.problems)
+    return Outcome(draws[:: len(draws) // NUM_DRAWS], run.num_simulations, note=note)
 
 
 @dataclass(frozen=True)

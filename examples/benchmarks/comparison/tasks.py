@@ -138,7 +138,7 @@ def lotka_volterra(observation: int, device: str) -> Problem:
     task = models.lotka_volterra(device=device)
 
     def compress(counts):
-        return (counts / _LV_NOISE).asinh().flatten(-2)
+        return (counts / _LV_NOISE).asinh()
 
     def simulator(log_theta):
         counts = task.simulator(log_theta.exp()).float()

@@ -83,7 +83,7 @@ class Dictionary(NamedTuple):
 
 
 def combine(terms: Tensor, coefficients: Tensor) -> Tensor:
-    """The leading terms times `(terms, d)`. A plain `@` copies them first, at ten times the cost."""
+    """The leading terms times `(terms, d)`. A plain `@` copies them, at ten times the cost."""
     columns = terms.reshape(terms.shape[:-1].numel(), terms.shape[-1]).T[: len(coefficients)]
     return (coefficients.T @ columns).T.reshape(*terms.shape[:-1], coefficients.shape[1])
 
