@@ -49,6 +49,8 @@ nav:
   - Start:
       - Tutorial: tutorial.md
       - concepts.md
+      - emulation.md
+      - checks.md
       - simulators.md
   - Simulating afresh:
       - Sampling: sampling.md

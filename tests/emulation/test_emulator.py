@@ -14,6 +14,7 @@ from torch_enkiabc import Emulator, sample_posterior
 from torch_enkiabc.emulation.families._mixtures import Mixture
 from torch_enkiabc.emulation.families._network import Network
 from torch_enkiabc.emulation.families._regression import Regression
+from torch_enkiabc.emulation.families._tilt import Tilt
 
 
 def noise(theta):
@@ -100,6 +101,18 @@ def test_a_family_is_normalised_and_draws_from_its_own_density(family):
     assert mass.sum() == pytest.approx(1, abs=0.005)
     # The Kolmogorov distance passes 0.031 once in a thousand times.
     assert ((draws <= grid).double().mean(0) - mass.cumsum(0)).abs().max() < 0.035
+
+
+def test_sums_of_counts_get_the_likelihood_of_an_exponential_family():
+    torch.manual_seed(0)
+    theta = 0.7 * torch.randn(3000, 4)
+    emulator = Emulator.fit(theta, torch.poisson(theta.exp()), families=[Tilt(Regression())])
+    x_o, points = torch.tensor([0.0, 3.0, 1.0, 1.0]), 0.3 * torch.randn(50, 4)
+    errors = emulator(points, x_o) - Poisson(points.exp()).log_prob(x_o).sum(1)
+    assert errors.std() < 0.12  # beside a spread of 0.7 in the likelihood itself
+    assert errors.mean().abs() < 0.4
+    draws = emulator.sample(torch.zeros(2000, 4), seed=0)
+    assert draws.mean(0).tolist() == pytest.approx([1.0] * 4, abs=0.12)
 
 
 def test_counts_get_probabilities_and_failures_take_their_share():

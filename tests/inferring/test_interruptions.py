@@ -2,7 +2,9 @@
 
 import os
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -10,6 +12,7 @@ from tests.inferring.problems import X_O, Counting, assert_posterior, run_infer,
 from torch_enkiabc import PosteriorRun, Simulator
 from torch_enkiabc.simulation import _ledger
 
+STORED = Path(__file__).parent / "stored"
 SMALL = {"max_simulations": 400, "num_samples": 400}
 
 
@@ -67,6 +70,22 @@ def test_a_checkpoint_is_extended_opens_as_a_run_and_refuses_another_problem(unb
     model = Counting()
     assert run_infer(model, **options).num_simulations == 600
     assert model.rows == 200
+
+
+def test_format_2_rounds_resume_with_the_simulations_that_they_hold(tmp_path):
+    path, model = shutil.copy(STORED / "v2-rounds.npz", tmp_path), Counting()
+    held = np.load(path)["rounds/finished/x"]
+    run = run_infer(model, checkpoint=path, may_warn=True, **SMALL)
+    assert np.array_equal(run.simulations[1][: len(held)], held)
+    assert model.rows <= 200
+    assert_posterior(run, shift=0.35)
+
+
+def test_format_2_run_opens_with_its_simulations_and_emulator():
+    run = PosteriorRun.load(STORED / "v2-run.npz")
+    assert_posterior(run, shift=0.35)
+    assert (run.names, len(run.simulations[0]), run.problems) == (("a", "b"), 400, ())
+    assert float(run.estimator(X_O, X_O)) == pytest.approx(-np.log(np.pi / 2), abs=0.25)
 
 
 def test_max_seconds_shrinks_the_rounds(monkeypatch):

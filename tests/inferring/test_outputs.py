@@ -33,7 +33,7 @@ def geometric(mean):
     [
         (Bernoulli, Uniform(0.0, 1.0), torch.tensor([1.0] * 3 + [0.0] * 27), 8000),
         (lambda p: Binomial(30, p), Uniform(0.0, 1.0), torch.tensor([3.0]), 2000),
-        (Poisson, Uniform(0.001, 10.0), COUNTS, 8000),
+        (Poisson, Uniform(0.001, 10.0), COUNTS, 20_000),
         (geometric, Uniform(0.001, 10.0), COUNTS, 8000),
         (lambda m: StudentT(2.0, m), Uniform(-9.0, 9.0), torch.tensor([0.3, 1.1, 7.0]), 5000),
     ],

@@ -218,12 +218,13 @@ def test_failed_save_keeps_the_old_file_and_the_run(finished, path, monkeypatch)
     assert path.read_bytes() == finished
 
 
-@pytest.mark.parametrize("name", sorted(p.stem[3:] for p in STORED.glob("v1-[!r]*.npz")))
-def test_format_1_checkpoints_resume(name, path):
+@pytest.mark.parametrize("file", sorted(path.stem for path in STORED.glob("v?-[!r]*.npz")))
+def test_checkpoints_of_each_format_resume(file, path):
+    name = file[3:]
     options = SMC if name.startswith("smc") else {}
     if name == "given-start":
         options = {"initial_theta": [0.5, 1], "proposal": "random_walk"}
-    shutil.copy(STORED / f"v1-{name}.npz", path)
+    shutil.copy(STORED / f"{file}.npz", path)
     stored = np.load(path)
     spent = json.loads(stored["header"].tobytes())["checkpoint"]["num_simulations"]
     model = Model()
@@ -238,6 +239,12 @@ def test_format_1_checkpoints_resume(name, path):
         ahead = stored["state/ahead/points/theta"][0]
         assert np.array_equal(run.samples[:, : ahead.shape[1]], ahead)
     assert torch.equal(sample(checkpoint=path, **options).samples, run.samples)
+
+
+def test_format_2_run_opens():
+    run = PosteriorRun.load(STORED / "v2-run.npz")
+    assert np.array_equal(run.samples, np.load(STORED / "v2-run.npz")["run/samples"])
+    assert (run.samples.shape, run.method, run.x_o.tolist()) == ((4, 12, 2), "mcmc", [1.0, 2.0])
 
 
 def test_format_1_run_opens():

@@ -12,6 +12,7 @@ from ..emulation._fits import Likelihood
 from ..emulation._inference import Fitted
 from ..emulation._model import Model
 from ..emulation._reach import Reach, measure_reach
+from ..emulation.families._protocol import Fit
 from ._calibration import rank_among
 
 _MOST_DRAWS = 1000
@@ -29,23 +30,26 @@ class Measures(NamedTuple):
     overconfidence: float  # the ratio of the SD that they imply to the fit's own, less its error
     drift: float  # in posterior SDs: how far the mean moves under a refit to half
     stretch: float  # the same for the logarithm of the SD
+    dissent: float  # how far the mean moves under another family that fits as well
     outside: float  # the share of draws beyond the simulations
     support: float  # about how many simulations lie within the posterior
 
 
-def measure(fitted: Fitted, theta: Tensor, power: float, refits: bool) -> Measures:
+def measure(fitted: Fitted, theta: Tensor, power: float) -> Measures:
     """`theta` `(n, parameters)` are draws under `likelihood^power`."""
     likelihood, contest = fitted.likelihood, fitted.contest
     theta = theta[torch.rand_like(theta[:, 0]).argsort()[:_MOST_DRAWS]]
     term = likelihood.terms[0]
     inputs = likelihood.inputs(theta, term)[:, 0]
     outside = float((term.model.region.depth(inputs) < 0).double().mean())
-    ranks, scores, moves = theta[:0].double(), (0.0, 1.0), (0.0, 0.0)
+    ranks, scores, moves = theta[:0].double(), (0.0, 1.0), (0.0, 0.0, 0.0)
     if contest.candidates:
         unseen = term.model._replace(fit=contest.best.fit, inert=None, success=None)
         ranks = _rank_held_out(contest, unseen)[:, : theta.shape[1]]
         scores = _test_scores(contest, unseen, likelihood.num_trials, theta.shape[1])
-        moves = _refit_to_halves(contest, likelihood, theta, power) if refits else moves
+        change = _Change(likelihood, theta, power)
+        dissent = max((float(change(fit)[0].abs().max()) for fit in contest.equals), default=0.0)
+        moves = *_refit_to_halves(contest, term.model, change), dissent
     return Measures(
         measure_reach(likelihood, theta), ranks, *scores, *moves, outside, float(len(contest.near))
     )
@@ -93,27 +97,39 @@ def _scores(model: Model, inputs: Tensor, outputs: Tensor) -> Tensor:
     return torch.cat(scores).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _refit_to_halves(
-    contest: Contest, likelihood: Likelihood, theta: Tensor, power: float
-) -> tuple[float, float]:
-    """A fit to half is about as far from the whole fit as that is from the truth."""
-    term, theta = likelihood.terms[0], theta.double()
-    model, sd = term.model, theta.std(0).clamp(min=1e-300)
-    whole = replace(likelihood, terms=[term])(theta, trusting=True)
-    shifts, stretches = [], []
-    for _ in range(1 if is_slow(model.family) else _MOST_SPLITS):
+class _Change:
+    """How another fit would move the posterior, by weighting its draws."""
+
+    def __init__(self, likelihood: Likelihood, theta: Tensor, power: float) -> None:
+        self._likelihood = replace(likelihood, terms=likelihood.terms[:1])
+        self._theta, self._power = theta.double(), power
+        self._before = self._likelihood(self._theta, trusting=True)
+
+    def __call__(self, fit: Fit) -> tuple[Tensor, Tensor]:
+        """For each parameter, the move of its mean in SDs, and that of its log SD."""
+        (term,), theta = self._likelihood.terms, self._theta
+        terms = [term._replace(model=term.model._replace(fit=fit))]
+        change = replace(self._likelihood, terms=terms)(theta, trusting=True) - self._before
+        weights = (self._power * change).nan_to_num(-1e300, -1e300, -1e300).softmax(0)
+        mean, sd = weights @ theta, theta.std(0)
+        stretch = ((weights @ (theta - mean) ** 2).sqrt() / sd).clamp(min=0.1).log()
+        return ((mean - theta.mean(0)) / sd).where(sd > 0, 0.0), stretch.where(sd > 0, 0.0)
+
+
+def _refit_to_halves(contest: Contest, model: Model, change: _Change) -> tuple[float, float]:
+    """A fit to half is about as far from the whole fit as that is from the truth.
+
+    A network is √2 times as far, since the noise of its training is not shared.
+    """
+    moves: list[tuple[Tensor, Tensor]] = []
+    num_splits, excess = (1, 2**0.5) if is_slow(model.family) else (_MOST_SPLITS, 1.0)
+    for split in range(1, num_splits + 1):
         rows = model.rows[torch.rand_like(contest.problem.depth[model.rows]).argsort()]
-        for half in rows.chunk(2):
-            terms = [term._replace(model=model._replace(fit=contest.refit(half)))]
-            change = replace(likelihood, terms=terms)(theta, trusting=True) - whole
-            weights = (power * change).nan_to_num(-1e300, -1e300, -1e300).softmax(0)
-            mean = weights @ theta
-            shifts.append((mean - theta.mean(0)) / sd)
-            stretches.append(((weights @ (theta - mean) ** 2).sqrt() / sd).clamp(min=0.1).log())
+        moves += [change(contest.refit(half)) for half in rows.chunk(2)]
         drift, stretch = (
-            float(torch.stack(each).square().mean(0).sqrt().where(sd > 1e-300, 0.0).max())
-            for each in (shifts, stretches)
+            float(torch.stack(each).square().mean(0).sqrt().max()) / excess
+            for each in zip(*moves, strict=True)
         )
-        if not _CLEARLY_STILL * len(shifts) / 2 < drift < _CLEARLY_MOVING:
+        if not _CLEARLY_STILL * split < drift < _CLEARLY_MOVING:
             break
     return drift, stretch

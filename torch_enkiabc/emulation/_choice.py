@@ -1,6 +1,7 @@
 """Choose a family, and how far from the posterior its simulations may lie, by held-out score."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,6 +25,7 @@ LONGEST_OUTPUT = 200  # beyond it, summaries are learnt
 _MOST_ROWS = (1500, 30_000)  # when quick, and when thorough
 _MOST_HELD_OUT = (200, 1000)
 _MOST_EXAMPLES = 500
+_FEW_OUTPUTS = 3
 _RIVAL_ROWS = 100
 _MUCH = 0.5
 _TILTED = 0.3  # the least eigenvalue of the inputs' correlations
@@ -63,7 +65,10 @@ class Contest:
         self._all_rows, order = order, order[self.is_valid[order]]
         num_near = min(len(order), max(2 * fewest, int((depth[order] >= 0).sum())))
         order[:num_near] = order[torch.rand_like(depth[:num_near]).argsort()]
-        num_held_out = min(num_near // 4, _MOST_HELD_OUT[thorough])
+        most = _MOST_HELD_OUT[thorough]
+        if thorough and outputs.shape[1] <= _FEW_OUTPUTS:  # small gains count once for each trial
+            most = min(max(most, num_near // 5), 5 * most)
+        num_held_out = min(num_near // 4, most)
         self.held_out, self._ranked = order[:num_held_out], order[num_held_out:]
         self.near = order[:num_near]  # the held-out rows come first
         self._sizes = _breadths(num_near - num_held_out, len(self._ranked), _MOST_ROWS[thorough])
@@ -145,6 +150,19 @@ class Contest:
         fit = self._best_of([c for c in self.candidates if isinstance(c.family, Regression)]).fit
         assert isinstance(fit, RegressionFit)
         return fit
+
+    @property
+    def equals(self) -> list[Fit]:
+        """Of each other kind of family, the best fit, if it beat the winner but not clearly."""
+        best, kinds = self.best, defaultdict(list)
+        for each in self.candidates:
+            if (type(each.family), is_slow(each.family)) != (
+                type(best.family),
+                is_slow(best.family),
+            ):
+                kinds[type(each.family), is_slow(each.family)].append(each)
+        leaders = [self._best_of(own) for own in kinds.values()]
+        return [each.fit for each in leaders if self._gain(each, best)[0] > 0]
 
     def hopeless_kinds(self) -> frozenset[str]:
         series = [each for each in self.candidates if isinstance(each.family, Series)]

@@ -68,7 +68,7 @@ class Emulation:
         yield
         with seeded(seed + 2, device):
             theta = self.rounds.inference.rows.whole(draws.theta).flatten(0, 1)
-            measures = measure(fitted, theta, _power(fitted.likelihood), refits=True)
+            measures = measure(fitted, theta, _power(fitted.likelihood))
             self.result, self._stage = self._make_run(fitted, draws, measures), 3
 
     def position(self) -> Position:

@@ -12,7 +12,7 @@ from ..emulation._learnt import Learnt
 _LEAST_P_VALUE = 2e-3
 _MOST_MISFIT, _MOST_OVERCONFIDENCE = 0.2, 1.25
 _MOST_DRIFT, _MOST_STRETCH = 0.25, 0.35
-_MOST_OUTSIDE = 0.25
+_MOST_DISSENT, _MOST_OUTSIDE = 0.4, 0.25
 
 
 class Verdict(NamedTuple):
@@ -43,6 +43,11 @@ def judge(
         found.append(
             "The posterior does not hold still: refitted to half of the simulations, a mean moves "
             f"by {measures.drift:.2f} SD, and an SD by {measures.stretch:.0%}."
+        )
+    if measures.dissent > _MOST_DISSENT:
+        found.append(
+            "The simulations do not settle the kind of fit: another predicts them as well, and "
+            f"moves a mean by {measures.dissent:.2f} SD."
         )
     if measures.outside > _MOST_OUTSIDE:
         found.append(

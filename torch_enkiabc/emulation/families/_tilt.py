@@ -79,7 +79,8 @@ class Tilt:
         left, right = _whitening(theta - x @ backward), _whitening(x - theta @ forward)
         start = torch.linalg.solve(left, forward @ right)
         white = (theta @ left).float(), (x @ right).float()
-        slopes = _fit_slopes(*(each[:_ROWS_FOR_SLOPES] for each in white), start.float())
+        first = slice(_ROWS_FOR_SLOPES)
+        slopes = _fit_slopes(white[0][first], white[1][first], start.float())
         natural = white[0] @ slopes
         normalisers = _balance(natural, white[1], (natural * white[1]).sum(1) / 2, 60)[0]
         log_weights = -_log_sum(natural @ white[1].T - normalisers[:, None], 0).double()
