@@ -13,10 +13,10 @@ from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from torch import Tensor, nn
 
 from torch_enkiabc import Emulator, ObservationWarning
-from torch_enkiabc.extend import Observation, as_prior, as_tensor, seeded_everywhere
+from torch_enkiabc.extend import Observation, Prior, as_prior, as_tensor, seeded_everywhere
 
 _MOST_CHECKED = 20  # data sets in one batch; more are a study of calibration, with odd ones in it
-_NUM_CANDIDATES, _NUM_BEST, _SEARCH_STEPS = 400, 40, 12
+_NUM_CANDIDATES, _NUM_CLIMBERS, _CLIMBING_STEPS = 1000, 20, 80
 
 
 class EmulatorDensity(ConditionalDensityEstimator):
@@ -123,17 +123,42 @@ class EmulatorPotential(LikelihoodBasedPotential):
 
     @torch.no_grad()
     def _is_out_of_reach(self, trials: Tensor) -> bool:
-        """Judged near the mode, which a cross-entropy search finds in a few batches."""
-        emulator, prior = self.likelihood_estimator.emulator, as_prior(self.prior)
+        """Judged at the best prior draws, and if those fail, at the mode that they climb to."""
+        emulator, prior = self.likelihood_estimator.emulator, _climbable(self.prior)
+        if prior is None:
+            return False
+        observation = Observation.of(trials.reshape(-1, *emulator.event_shape))
+
+        def height(theta: Tensor) -> Tensor:
+            return prior.log_prob(theta) + self._log_likelihood(theta, trials)
+
         with seeded_everywhere(0, emulator.device):
-            theta = prior.sample(5 * _NUM_CANDIDATES)
-            for _ in range(_SEARCH_STEPS):
-                value = prior.log_prob(theta) + self._log_likelihood(theta, trials)
-                best = theta[value.topk(_NUM_BEST).indices]
-                picks = torch.randint(_NUM_BEST, (3, _NUM_CANDIDATES), device=theta.device)
-                theta = torch.cat([best, best[picks[0]] + (best[picks[1]] - best[picks[2]]) / 2])
-            observation = Observation.of(trials.reshape(-1, *emulator.event_shape))
-            return bool(emulator.find_problems(best, observation))
+            theta = prior.sample(_NUM_CANDIDATES)
+            best = theta[height(theta).topk(_NUM_CLIMBERS).indices]
+            if not emulator.find_problems(best, observation):
+                return False
+            z = prior.unconstrain(best).nan_to_num(0.0, 0.0, 0.0).requires_grad_()
+            # Rprop reads only the gradient's signs, so it needs no scale for the posterior.
+            climber = torch.optim.Rprop([z], lr=0.1, step_sizes=(1e-9, 2.0))
+            for _ in range(_CLIMBING_STEPS):
+                with torch.enable_grad():
+                    theta, log_prior = prior.locate(z)  # its Jacobian keeps θ off the bounds
+                    depth = -(log_prior + self._log_likelihood(theta, trials)).sum()
+                    z.grad = torch.autograd.grad(depth, z)[0].nan_to_num(0.0)
+                climber.step()
+            theta = torch.cat([best, prior.constrain(z)])
+            return bool(emulator.find_problems(theta[height(theta).argmax(), None], observation))
+
+
+def _climbable(given: Any) -> Prior | None:
+    """None for a prior that sbi can sample with, but that is discrete or has no gradient."""
+    try:
+        prior = as_prior(given)
+        with seeded_everywhere(0, prior.device), torch.enable_grad():
+            prior.locate(prior.unconstrain(prior.sample(2)).requires_grad_())
+    except (RuntimeError, TypeError, ValueError):
+        return None
+    return prior
 
 
 def _unexpanded(values: Tensor) -> Tensor:

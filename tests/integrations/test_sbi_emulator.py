@@ -185,6 +185,22 @@ def test_data_out_of_reach_draw_one_warning_and_leave_the_generator_alone(infere
         posterior.potential(theta, x=simulator(PRIOR.sample((1,)).expand(trials, 2)))
 
 
+def test_a_narrow_posterior_in_many_dimensions_draws_no_false_warning():
+    prior = BoxUniform(-torch.ones(20), torch.ones(20))
+    theta = prior.sample((1000,))
+    posterior = fitted(prior, theta, theta + 0.02 * torch.randn_like(theta)).build_posterior()
+    for own in prior.sample((4, 1)):
+        assert posterior.potential(own, x=own + 0.02 * torch.randn_like(own)).isfinite()
+
+
+def test_a_discrete_prior_gives_the_exact_probability():
+    prior = torch.distributions.Independent(torch.distributions.Bernoulli(torch.tensor([0.5])), 1)
+    theta = prior.sample((1000,))
+    draws = draw(fitted(prior, theta, theta + torch.randn_like(theta)), torch.tensor([1.5]))
+    chance = torch.tensor(1.0).sigmoid()
+    assert_moments(draws, chance, (chance * (1 - chance)).sqrt())
+
+
 def test_copies_pickles_and_files_give_the_same_potential(simulations):
     theta, x = simulations
     inference = fitted(PRIOR, theta[:300], x[:300], x_o=X_O, seed=None)
