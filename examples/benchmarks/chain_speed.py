@@ -118,6 +118,7 @@ def main() -> None:
     )
     parser.add_argument("peer_python", nargs="?", help="a Python with ELFI; without it, ours alone")
     parser.add_argument("--steps", type=int, default=1000, help="of a single chain")
+    parser.add_argument("--network-steps", type=int, default=200, help="0 leaves that model out")
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
@@ -125,7 +126,8 @@ def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ConvergenceWarning)  # these chains are short on purpose
     compare_on_ma2(options.peer_python, options.steps, options.turns, options.device)
-    split_lotka_volterra(options.steps, options.turns, num_cores, options.device)
+    if options.network_steps:
+        split_lotka_volterra(options.network_steps, options.turns, num_cores, options.device)
 
 
 if __name__ == "__main__":

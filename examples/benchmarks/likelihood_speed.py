@@ -91,6 +91,7 @@ def compare(title, ours, rivals, options):
         mean = f"{np.mean(values):.2f} ± {np.std(values) / np.sqrt(np.size(values)):.2f}"
         ratio = f"ratio {seconds[name] / seconds['IEnKIABC']:.2f}" if name in rivals else ""
         print(f"  {name:<18}{1e3 * seconds[name]:9.3f} ms   mean {mean:<18}{ratio}")
+    return seconds["IEnKIABC"]
 
 
 def one_estimate(options):
@@ -116,12 +117,17 @@ def closed_form(options):
     estimator = IEnKIABC(torch_ma2, epsilon=EPSILON, num_simulations=500, shifter="square_root")
     theta = task.theta_true.expand(BATCH, -1)
     rows, x_o = theta.double().cpu().numpy(), task.x_o.double().cpu().numpy()
-    compare(
+    seconds = compare(
         f"{BATCH} MA(2) likelihoods, M = 500, d = 50, closed form, plain simulators included",
         lambda: estimator.log_likelihood(theta, task.x_o),
         {"NumPy loop": lambda: [by_cholesky(numpy_ma2(row), x_o) for row in rows]},
         options,
     )
+    parts = theta.repeat_interleave(500, 0).chunk(4)
+    alone = take_turns({"": lambda: [torch_ma2(part)[0, 0].item() for part in parts]}, options)[0][
+        ""
+    ]
+    print(f"  the torch simulator alone takes {alone / seconds:.0%} of IEnKIABC's time")
 
 
 def stochastic_shifter(options):

@@ -58,11 +58,12 @@ def make_work(name):
 
 def median_seconds(work):
     work()
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     times, end = [], time.perf_counter() + 1.5
     while time.perf_counter() < end:
-        started = time.perf_counter()
+        started = clock()
         work()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return float(torch.tensor(times).median())
 
 

@@ -230,7 +230,8 @@ def test_checkpoints_of_each_format_resume(file, path):
     model = Model()
     run = sample(model, checkpoint=path, **options)
     assert run.samples.shape == (4, options.get("num_samples", 30), 2)
-    assert run.num_simulations > spent and run.seconds > 0
+    # A finished run at most probes the model, and not even that under other libraries.
+    assert run.num_simulations >= spent + (name != "smc-finished") and run.seconds > 0
     if "run/samples" in stored:
         held = stored["run/samples"]
         assert np.array_equal(run.samples[:, : held.shape[1]], held)

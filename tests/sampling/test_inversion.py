@@ -52,11 +52,13 @@ def invert(simulator, prior, x_o, **options):
 
 @pytest.mark.parametrize("options", [{}, {"ess_fraction": 0.9}, {"max_targets": 1}])
 def test_linear_gaussian_posterior(options):
-    result = invert(linear, PRIOR, DATA[0], **options)
+    sizes = []
+    result = invert(lambda t: sizes.append(len(t)) or linear(t), PRIOR, DATA[0], **options)
     assert_matches(result.samples, exact_posterior(DATA[:1]))
     assert result.temperatures[-1] == 1
     assert (len(result.temperatures) == 1) == ("max_targets" in options)
-    assert result.num_simulations == SIZE * len(result.temperatures)
+    assert sizes.count(SIZE) == len(result.temperatures)
+    assert result.num_simulations == sum(sizes)
 
 
 def test_trials_with_a_missing_summary():

@@ -164,7 +164,10 @@ def test_the_robust_likelihood_is_the_integral_over_the_inflations(x_o):
 
 def test_an_outlier_is_discounted_and_named():
     x_o = torch.tensor([1.2, 0.4, 1.9, 20.0, 0.7, 1.1, 0.2, 1.5])
-    with pytest.warns(ObservationWarning, match="robust=True"), pytest.warns(UserWarning):
+    with (
+        pytest.warns(UserWarning, match="SD is"),
+        pytest.warns(ObservationWarning, match="robust="),
+    ):
         tune(eight, WIDE, x_o, seed=0)
     tuning = tune(eight, WIDE, x_o, robust=True, seed=0)
     options = {"num_samples": 300, "warmup_steps": 100, "progress": False, "seed": 0}

@@ -56,6 +56,12 @@ class _Block:
                 "support, and use float64 if its draws round to the edge of the support."
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A composition keeps its inverse in a form that differs between releases of torch.
+        for name, value in state.items():
+            is_composed = type(value) is ComposeTransform
+            vars(self)[name] = ComposeTransform(value.parts) if is_composed else value
+
     def locate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """θ `(n, size)` and the log density of z `(n, unconstrained size)`."""
         n = z.shape[0]
