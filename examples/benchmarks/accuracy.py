@@ -50,6 +50,13 @@ def build(name, seed):
     return Exact(task.simulator, task.prior, task.x_o, draws.mean(0), draws.std(0)), draws
 
 
+def compare(draws, mean, sd):
+    """The worst parameter's error in SDs, and the range of the SDs' ratios."""
+    ratios = draws.std(0) / sd
+    error = ((draws.mean(0) - mean) / sd).abs().max()
+    return {"mean_error": float(error), "sd_ratios": [float(ratios.min()), float(ratios.max())]}
+
+
 def measure(name, budget, seed, file):
     problem, reference = build(name, seed)
     simulating = 0.0
@@ -69,11 +76,10 @@ def measure(name, budget, seed, file):
     seconds = time.process_time() - start - simulating
     draws = run.samples.flatten(0, 1).double()
     np.save(file.with_suffix(".npy"), draws.float().numpy())
-    ratios = draws.std(0) / problem.sd
     has_evidence = None not in (problem.log_evidence, run.log_evidence)
     return {
-        "mean_error": float(((draws.mean(0) - problem.mean) / problem.sd).abs().max()),
-        "sd_ratios": [float(ratios.min()), float(ratios.max())],
+        **compare(draws, problem.mean, problem.sd),
+        "by_filter": None if problem.by_filter is None else compare(draws, *problem.by_filter),
         "evidence_error": run.log_evidence - problem.log_evidence if has_evidence else None,
         "seconds": seconds,
         "problems": run.problems,
@@ -90,24 +96,33 @@ def is_accurate(row):
     return row["mean_error"] <= 0.25 and 0.8 <= row["sd_ratios"][0] <= row["sd_ratios"][1] <= 1.2
 
 
+def describe(rows):
+    errors = [row["mean_error"] for row in rows]
+    ratios = [ratio for row in rows for ratio in row["sd_ratios"]]
+    within = sum(error <= 0.3 for error in errors)
+    return (
+        f"{median(errors):.2f}, {max(errors):.2f} | {within} | {min(ratios):.2f}–{max(ratios):.2f}"
+    )
+
+
 def report(groups):
-    print("| Problem | Budget | Runs | C2ST | Mean error | SD ratio | Evidence | Warned | CPU s |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
+    print("| Problem | Budget | Runs | C2ST | Mean error: median, worst | Within 0.3 ", end="")
+    print("| SD ratio | Evidence error | Warned | CPU s |")
+    print("|---" + "|--:" * 9 + "|")
     for (name, budget), rows in groups.items():
         scores = [row["c2st"] for row in rows if "c2st" in row]
-        errors = [row["mean_error"] for row in rows]
-        ratios = [ratio for row in rows for ratio in row["sd_ratios"]]
         evidence = [abs(row["evidence_error"]) for row in rows if row["evidence_error"] is not None]
         cells = [
             f"{name} | {budget:,} | {len(rows)}",
             f"{mean(scores):.3f}" if scores else "",
-            f"{median(errors):.2f}, at worst {max(errors):.2f}",
-            f"{min(ratios):.2f}–{max(ratios):.2f}",
+            describe(rows),
             f"{max(evidence):.2f}" if evidence else "",
             str(sum(bool(row["problems"]) for row in rows)),
             f"{mean(row['seconds'] for row in rows):.1f}",
         ]
         print(f"| {' | '.join(cells)} |")
+        if others := [row["by_filter"] for row in rows if row.get("by_filter")]:
+            print(f"| The same, against the filter | | | | {describe(others)} | | | |")
     rows = [row for own in groups.values() for row in own]
     for label, belongs in (("wrong", is_wrong), ("accurate", is_accurate)):
         warned = [bool(row["problems"]) for row in rows if belongs(row)]

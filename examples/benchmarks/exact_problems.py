@@ -28,6 +28,12 @@ from torch.distributions import (
 )
 
 from torch_enkiabc import ParticleFilter, models
+from torch_enkiabc.extend import seeded_everywhere
+
+# At ε = 0.1, from `local_lotka_volterra.py posterior`.
+LOTKA_VOLTERRA_BY_FILTER = torch.tensor(
+    [[0.990, 0.00496, 0.588], [0.029, 0.000132, 0.0166]]
+).double()
 
 
 class Exact(NamedTuple):
@@ -37,6 +43,7 @@ class Exact(NamedTuple):
     mean: Tensor
     sd: Tensor
     log_evidence: float | None = None
+    by_filter: Tensor | None = None  # another mean and SD, by the ensemble Kalman filter
 
 
 def by_quadrature(simulator, prior, x_o, log_likelihood, size=400_000) -> Exact:
@@ -224,11 +231,35 @@ def oscillator(seed):
     return Exact(lambda theta: distribution(theta).sample(), prior, x_o, mean, sd)
 
 
+@cache
+def lotka_volterra_reference() -> tuple[Tensor, Tensor]:
+    """Restart at each observed row, and weigh θ by how near it lands to the next.
+
+    Each step's factor is taken as Gaussian in log θ. Nothing is assumed of the step itself.
+    """
+    task, (centre, sd) = models.lotka_volterra(), LOTKA_VOLTERRA_BY_FILTER
+    rows, unit, identity = task.x_o.double(), 1.6 * sd / centre, torch.eye(3).double()
+    precision, pull = 0 * identity, torch.zeros(3).double()
+    with seeded_everywhere(0):
+        for step in range(len(rows) - 1):
+            z = torch.randn(200_000, 3).double()
+            theta = centre * (unit * z).exp()
+            state = rows[step].to(task.state_space.initial(theta[:1])).repeat(len(z), 1)
+            ends = task.state_space.transition(theta, state, 2.0 * step, 2.0 * step + 2).double()
+            misses = ends - rows[step + 1]
+            distances = (misses @ ends.T.cov().inverse() * misses).sum(1)
+            weights = (-distances / (2 * 0.17**2)).softmax(0)
+            own = z.T.cov(aweights=weights).inverse()
+            precision, pull = precision + own - identity, pull + own @ (weights @ z)
+    mean, spread = unit * precision.inverse().mv(pull), unit * precision.inverse().diag().sqrt()
+    return centre * (mean + spread**2 / 2).exp(), centre * spread
+
+
 def lotka_volterra(seed):
-    """The paper's data as a black box. The truth is the ensemble Kalman filter's, at ε = 0.1."""
+    """The paper's data as a black box."""
     task = models.lotka_volterra()
-    mean, sd = torch.tensor([[0.990, 0.00496, 0.588], [0.029, 0.000132, 0.0166]])
-    return Exact(task.simulator, task.prior, task.x_o, mean, sd)
+    exact = Exact(task.simulator, task.prior, task.x_o, *lotka_volterra_reference())
+    return exact._replace(by_filter=LOTKA_VOLTERRA_BY_FILTER)
 
 
 @cache

@@ -19,6 +19,7 @@ from torch.distributions import (
 )
 
 from tests.inferring.problems import assert_posterior, on_grid, run_infer, simulator
+from torch_enkiabc import PosteriorRun
 
 COUNTS = torch.tensor([0.0, 3, 1, 7, 0, 2, 5, 0, 1, 4])
 WIDE = Normal(0.0, 2.0)
@@ -158,11 +159,15 @@ DOSES = torch.linspace(-1, 2, 12)
     ],
     ids=["by name", "second argument"],
 )
-def test_each_trial_has_its_own_conditions(model, conditions):
+def test_each_trial_has_its_own_conditions(model, conditions, tmp_path):
     x_o = 0.7 * DOSES + torch.randn(12, generator=torch.Generator().manual_seed(0))
     run = run_infer(model, {"slope": WIDE}, x_o, conditions=conditions, max_simulations=3000)
     exact = on_grid(WIDE, lambda slope: Normal(slope * DOSES, 1.0).log_prob(x_o), -9, 9)
     assert_posterior(run, *exact)
+    run.save(tmp_path / "run.npz")
+    loaded = PosteriorRun.load(tmp_path / "run.npz").estimator
+    point = {"dose": 1.0, "slope": 0.7} if isinstance(conditions, dict) else [0.7, 1.0]
+    assert float(loaded.log_prob([0.7], point)) == pytest.approx(-0.919, abs=0.1)
 
 
 @pytest.mark.parametrize("prior", [Poisson(8.0), stats.poisson(8.0)], ids=["torch", "scipy"])

@@ -274,6 +274,8 @@ class Contest:
             self._enter(replace(leader.family, order=2), before.size)
         if isinstance(self.best.family, Series):
             self._challenge(self.best.family, is_entered=True)
+        if isinstance(self.best.family, Series) and self._thorough:
+            self._enter(replace(self.best.family, close=True), self._sizes[-1])
 
     def _try_tilt(self, family: Tilt) -> None:
         """Its density in x is rough, so it is judged by the posteriors that it gives.

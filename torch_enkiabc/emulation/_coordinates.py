@@ -17,12 +17,12 @@ class Coordinates(NamedTuple):
     width: Tensor  # below it the logarithm straightens, so that zero is allowed; 0 for no logarithm
 
     @classmethod
-    def of(cls, values: Tensor) -> "Coordinates":
+    def of(cls, values: Tensor, always: bool = False) -> "Coordinates":
         values = values.double()
         least = values.where(values > 0, torch.inf).amin(0).nan_to_num(1.0, 1.0)
         width = least.where((values == values.round()).all(0), least / 100)
         plain, logged = (_skewness(each) for each in (values, (values / width).asinh()))
-        is_better = (values >= 0).all(0) & (plain > _SKEWED) & (logged.abs() < plain)
+        is_better = (values >= 0).all(0) & ((plain > _SKEWED) & (logged.abs() < plain) | always)
         return cls(width * is_better)
 
     def __call__(self, values: Tensor) -> Tensor:

@@ -134,6 +134,11 @@ class Rounds:
                 yield
                 started = time.monotonic()
 
+    def _lie_beyond(self, guides: Tensor, simulated: Tensor) -> bool:
+        rows = self.inference.rows
+        region = Region.of(rows.coordinates(simulated), 0.01)
+        return bool(region.depth(rows.coordinates(rows.of(guides))).median() < 0)
+
     def _next_size(self) -> int:
         """The first round is a few rows, which show the simulator's shape and speed."""
         ledger, width = self.ledger, self.inference.rows.size
@@ -162,6 +167,8 @@ class Rounds:
             guides, skipped = self.steer(
                 guides, power, size, skipped if number % 4 else frozenset()
             )
+            if number <= 0 and guides is not None and self._lie_beyond(guides, pairs[0]):
+                guides = None  # stored simulations that miss the posterior would only hold it back
         if guides is None:
             theta = inference.rows.prior.sample(size)
         else:

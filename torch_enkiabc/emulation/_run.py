@@ -73,6 +73,7 @@ class EmulatedRun(PosteriorRun):
             "fitted_rows": [refit.rows.start, refit.rows.stop],
             "has_summary": refit.has_summary,
             "fields": refit.fields,
+            "input_names": refit.input_names,
         }
         own = {
             "theta": self.simulations[0],
@@ -97,6 +98,7 @@ class EmulatedRun(PosteriorRun):
             own.get("discounted"),
             values["has_summary"],
             Fields.from_json(values["fields"]),
+            tuple(values["input_names"]),
         )
         return super().unpack_fields(values, tensors) | {
             "simulations": (own["theta"], own["x"]),
@@ -117,6 +119,7 @@ class Refit:
     discounted: Tensor | None
     has_summary: bool
     fields: Fields | None
+    input_names: tuple[str, ...]  # the parameters', and then the conditions'
 
     def emulator(self, run: EmulatedRun) -> Emulator:
         if self.has_summary:
@@ -128,4 +131,4 @@ class Refit:
         fits = self.recipe.fits(theta, x, None)
         pattern = fits.patterns(split_trials(run.x_o[None], x.shape[1:])[0], self.discounted)[0]
         fits.contest(pattern)
-        return Emulator(fits, pattern, self.conditions, run.names, self.fields)
+        return Emulator(fits, pattern, self.conditions, self.input_names, self.fields)

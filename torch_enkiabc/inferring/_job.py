@@ -166,6 +166,7 @@ class Emulation:
                 fitted.discounted,
                 inference.summary is not None,
                 fields,
+                self.input_names,
             ),
             _emulator=[emulator],
         )

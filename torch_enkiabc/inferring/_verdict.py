@@ -81,9 +81,10 @@ def describe_fit(fitted: Fitted) -> str:
         target = f"{num_fitted} summaries, learnt from {count:,} values"
     text = (
         f"Fitted {model.family.name} to {target}, on the {len(model.rows):,} simulations nearest "
-        f"the posterior. It was the best of {len(contest.candidates)} fits, by "
-        f"{len(contest.held_out):,} held-out simulations."
+        "the posterior."
     )
+    if (num_fits := len(contest.candidates)) > 1:
+        text += f" It was the best of {num_fits} fits, by {len(contest.held_out):,} held-out ones."
     if num_failed := int((~contest.is_valid).sum()):
         text += (
             f" {num_failed:,} simulations failed, and the chance of that is part of the likelihood."

@@ -14,6 +14,7 @@ from ._regression import Regression
 _MOST_STEPS = (5000, 40_000)  # when quick, and when thorough
 _MOST_SITES = 64
 _NEAR_SHARE = 0.7
+_CLOSE = 0.4  # SDs of the data's rows
 
 
 class Layout(NamedTuple):
@@ -73,11 +74,16 @@ class SeriesFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Series:
-    """`family` fits each row, or with `changes` its change, to θ and the `order` rows before."""
+    """`family` fits each row, or with `changes` its change, to θ and the `order` rows before.
+
+    With `close`, it keeps to steps that start very near the data's, and takes logarithms of all
+    rows that are never negative. That suits populations, whose steps are far from linear.
+    """
 
     family: Family
     order: int = 1
     changes: bool = False
+    close: bool = False
 
     @property
     def name(self) -> str:
@@ -89,7 +95,7 @@ class Series:
         layout: Layout = training.memo["layout"]
         if self.changes and not training.grid.step[layout.table].all():
             return None  # only counts gain by it: a regression on the last row covers the rest
-        if (key := f"steps {self.order} {self.changes}") not in training.memo:
+        if (key := f"steps {self.order} {self.changes} {self.close}") not in training.memo:
             training.memo[key] = self._pool(training, layout)
         steps, pooled, columns, opening = training.memo[key]
         step = self.family.fit(pooled)
@@ -101,7 +107,7 @@ class Series:
         self, training: Training, layout: Layout
     ) -> tuple[Steps, Training, Tensor, Fit | None]:
         paths, size = training.outputs, training.inputs.shape[1]
-        coordinates = Coordinates.of(paths[:, layout.table].flatten(0, 1))
+        coordinates = Coordinates.of(paths[:, layout.table].flatten(0, 1), self.close)
         steps = Steps(layout, self.order, self.changes, coordinates)
         inputs = steps.inputs(training.inputs, paths).flatten(0, 1)
         outputs = steps.outputs(paths).flatten(0, 1)
@@ -113,6 +119,7 @@ class Series:
             sites = sites[:: len(sites) // _MOST_SITES + 1]
             unit = sites.std(0).nan_to_num().maximum(inputs[:, size:].std(0) / 10) + 1e-12
             distance = torch.cdist(inputs[:, size:] / unit, sites / unit).amin(1)
+            distance = distance / (_CLOSE if self.close else 1)
             most = min(most, int(1.3 * (distance < 1).sum()) + 200)
             priority = priority + 1 / (1 + distance.pow(4)) / (1 - _NEAR_SHARE) / 3
         rows = priority.topk(min(most, len(inputs))).indices
