@@ -35,7 +35,10 @@ CASES = {
 def run(device, batch=1, length=50, num_samples=None, **options):
     task = ma2(length, device=device)
     estimator = IEnKIABC(task.simulator, epsilon=0.1, **options)
-    start = time.perf_counter()
+    clock = (
+        time.process_time if (device, torch.get_num_threads()) == ("cpu", 1) else time.perf_counter
+    )
+    start = clock()
     if num_samples is None:
         values = estimator.log_likelihood(task.theta_true.expand(batch, -1), task.x_o, seed=0)
     else:
@@ -51,7 +54,7 @@ def run(device, batch=1, length=50, num_samples=None, **options):
         ).log_likelihood
     if not values.isfinite().all():
         raise RuntimeError("A likelihood is not finite, so the timing means nothing.")
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def measure(device, settings):

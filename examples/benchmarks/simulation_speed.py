@@ -28,6 +28,7 @@ REBOP_SERVER = f"""
 import random, sys, time
 import rebop
 
+clock = getattr(time, sys.argv[1])
 system = rebop.Gillespie()
 system.add_reaction(1.0, ["prey"], ["prey", "prey"])
 system.add_reaction(0.005, ["prey", "predator"], ["predator", "predator"])
@@ -43,9 +44,9 @@ def path():
     return states
 
 for line in sys.stdin:
-    start = time.perf_counter()
+    start = clock()
     paths = [path() for _ in range(int(line))]
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
     print(seconds, sum(states[1]["prey"] for states in paths) / len(paths), flush=True)
 """
 
@@ -80,11 +81,11 @@ def scalar_loop(num_paths, birth, predation, death, rng):
 # Each timer returns seconds, and the mean prey at time 2 as a check that the models agree.
 
 
-def time_scalar_loop(num_paths):
+def time_scalar_loop(clock, num_paths):
     rng = np.random.default_rng()
-    start = time.perf_counter()
+    start = clock()
     paths = scalar_loop(num_paths, 1.0, 0.005, 0.6, rng)
-    return time.perf_counter() - start, paths[:, 1, 0].mean()
+    return clock() - start, paths[:, 1, 0].mean()
 
 
 def time_rebop(server, num_paths):
@@ -95,12 +96,12 @@ def time_rebop(server, num_paths):
     return tuple(map(float, reply.split()))
 
 
-def time_network(task, num_threads, num_paths):
+def time_network(clock, task, num_threads, num_paths):
     torch.set_num_threads(num_threads)
     theta = task.theta_true.expand(num_paths, -1)
-    start = time.perf_counter()
+    start = clock()
     paths = task.simulator(theta).cpu()
-    return time.perf_counter() - start, paths[:, 1, 0].mean().item()
+    return clock() - start, paths[:, 1, 0].mean().item()
 
 
 def report(timers, num_paths, turns):
@@ -132,22 +133,24 @@ def main():
     parser.add_argument("--paths", type=int, nargs="+", default=[100, 400, 2000])
     parser.add_argument("--turns", type=int, default=11)
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     args = parser.parse_args()
+    clock = time.process_time if args.cpu_time else time.perf_counter
 
     task = lotka_volterra(max_population=CAP, device=args.device)
-    timers = {"scalar loop": time_scalar_loop}
+    timers = {"scalar loop": partial(time_scalar_loop, clock)}
     with ExitStack() as stack:
         if args.rebop_python:
-            command = [args.rebop_python, "-c", REBOP_SERVER]
+            command = [args.rebop_python, "-c", REBOP_SERVER, clock.__name__]
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             server = stack.enter_context(subprocess.Popen(command, **pipes))
             timers["rebop"] = partial(time_rebop, server)
         if args.device == "cpu":
             for threads in sorted({1, torch.get_num_threads()}):
                 name = f"ReactionNetwork, {threads} thread{'s' * (threads > 1)}"
-                timers[name] = partial(time_network, task, threads)
+                timers[name] = partial(time_network, clock, task, threads)
         else:
-            timers[f"ReactionNetwork, {args.device}"] = partial(time_network, task, 1)
+            timers[f"ReactionNetwork, {args.device}"] = partial(time_network, clock, task, 1)
         for num_paths in args.paths:
             report(timers, num_paths, args.turns)
 

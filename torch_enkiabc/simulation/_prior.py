@@ -42,10 +42,7 @@ class _Block:
         self.dtype, self.device = draws.dtype, draws.device
         if _declared_support(self.base) is None:
             _require_honest_density(self.base, label)
-        try:
-            self.inner: Transform = biject_to(self.support)
-        except NotImplementedError:
-            self.inner = ComposeTransform([])
+        self.inner = _onto(self.support)
         self._typical = draws[0]
         self.shape = self.outer(draws).shape[1:]
         self.unconstrained_shape = self.inner.inv(draws).shape[1:]
@@ -57,10 +54,9 @@ class _Block:
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A composition keeps its inverse in a form that differs between releases of torch.
-        for name, value in state.items():
-            is_composed = type(value) is ComposeTransform
-            vars(self)[name] = ComposeTransform(value.parts) if is_composed else value
+        # A transform keeps its inverse in a form that differs between releases of torch.
+        vars(self).update(state)
+        self.inner, self.outer = _onto(self.support), ComposeTransform(self.outer.parts)
 
     def locate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """θ `(n, size)` and the log density of z `(n, unconstrained size)`."""
@@ -200,6 +196,13 @@ def _blocks(prior: Any, label: str) -> list[_Block]:
             f"dict of them, not {kind}."
         )
     return [_Block(prior, label)]
+
+
+def _onto(support: constraints.Constraint) -> Transform:
+    try:
+        return biject_to(support)
+    except NotImplementedError:
+        return ComposeTransform([])
 
 
 def _peel(distribution: Any) -> tuple[Any, ComposeTransform]:
