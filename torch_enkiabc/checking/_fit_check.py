@@ -19,8 +19,8 @@ _MOST_DRAWS = 1000
 _MOST_CASES = 250
 _SCRATCH_FLOATS = 2**20
 _RANKING_WORK = 2e7
-_MOST_SPLITS = 3
-_CLEARLY_STILL, _CLEARLY_MOVING = 0.12, 0.5  # SDs
+_FEW_ROWS = 2000
+_CLEARLY_MOVING = 0.5  # SDs
 
 
 class Measures(NamedTuple):
@@ -122,7 +122,8 @@ def _refit_to_halves(contest: Contest, model: Model, change: _Change) -> tuple[f
     A network is √2 times as far, since the noise of its training is not shared.
     """
     moves: list[tuple[Tensor, Tensor]] = []
-    num_splits, excess = (1, 2**0.5) if is_slow(model.family) else (_MOST_SPLITS, 1.0)
+    is_small = len(model.rows) <= _FEW_ROWS  # quick to refit, and more often in doubt
+    num_splits, excess = (1, 2**0.5) if is_slow(model.family) else (3 + 3 * is_small, 1.0)
     for split in range(1, num_splits + 1):
         rows = model.rows[torch.rand_like(contest.problem.depth[model.rows]).argsort()]
         moves += [change(contest.refit(half)) for half in rows.chunk(2)]
@@ -130,6 +131,7 @@ def _refit_to_halves(contest: Contest, model: Model, change: _Change) -> tuple[f
             float(torch.stack(each).square().mean(0).sqrt().max()) / excess
             for each in zip(*moves, strict=True)
         )
-        if not _CLEARLY_STILL * split < drift < _CLEARLY_MOVING:
+        still = 0.07 * split**0.5 if is_small else 0.12 * split
+        if not still < drift < _CLEARLY_MOVING / split ** (0.25 * is_small):
             break
     return drift, stretch
