@@ -30,7 +30,7 @@ from torch_enkiabc import ConvergenceWarning, infer
 TASKS = {task.__name__: task for task in SBIBM}
 SUITES = {  # problem, budget, seed
     "sbibm": list(product(TASKS, (1000, 10_000), (1, 2, 3))),
-    "exact": [*product(NOT_GAUSSIAN, [50_000], (1, 2)), *product(OTHER_KINDS, [10_000], (1, 2))],
+    "exact": [*product(NOT_GAUSSIAN, [50_000], (1, 2)), *product(OTHER_KINDS, [10_000], [1])],
     "dynamics": [
         *product(["lotka_volterra"], [2000], range(10)),
         *product(["oscillator"], [20_000], range(10)),

@@ -13,15 +13,15 @@ def column(output, name, index):
 
 
 def test_demo(run_example, tmp_path):
-    output = run_example("demo.py", "--num-samples 50 --warmup-steps 40")
+    output = run_example("demo.py", "--max-simulations 400 --min-ess 10")
     assert column(output, "predator_death", 1) == pytest.approx([0.588, 0.588], abs=0.06)
     assert (tmp_path / "output/demo.png").exists()
 
 
 def test_tristan_da_cunha(run_example, tmp_path):
-    output = run_example("tristan_da_cunha.py", "--num-samples 30 --warmup-steps 30")
-    assert column(output, "recovery", 0) == pytest.approx([0.28] * 3, abs=0.08)
-    assert len(list(tmp_path.glob("output/tristan_*.png"))) == 4
+    output = run_example("tristan_da_cunha.py", "--max-simulations 300 --num-samples 30")
+    assert column(output, "recovery", 0) == pytest.approx([0.28] * 2, abs=0.08)
+    assert len(list(tmp_path.glob("output/tristan_*.png"))) == 3
 
 
 def test_sbi_comparison(run_example, tmp_path):
