@@ -166,7 +166,7 @@ def test_the_chance_of_failure_is_part_of_the_likelihood():
     # x says nothing but that it succeeded, so the posterior is Beta(2, 1).
     assert_moments(draw(inference, torch.zeros(1)), 2 / 3, 18**-0.5)
     # HMC is tried here, as Pyro's trajectory of length 2π only circles a Gaussian posterior.
-    hmc = settings.MCMCPosteriorParameters("hmc_pyro", 1, 20, 1)
+    hmc = settings.MCMCPosteriorParameters("hmc_pyro", 1, 50, 1)
     assert_moments(draw(inference, torch.zeros(1), 80, hmc), 2 / 3, 18**-0.5)
 
 
