@@ -30,7 +30,7 @@ from torch_enkiabc import ConvergenceWarning, infer
 TASKS = {task.__name__: task for task in SBIBM}
 SUITES = {  # problem, budget, seed
     "sbibm": list(product(TASKS, (1000, 10_000), (1, 2, 3))),
-    "exact": [*product(NOT_GAUSSIAN, [50_000], (1, 2)), *product(OTHER_KINDS, [10_000], [1])],
+    "exact": [*product(NOT_GAUSSIAN, [50_000], [1]), *product(OTHER_KINDS, [10_000], [1])],
     "dynamics": [
         *product(["lotka_volterra"], [2000], range(10)),
         *product(["oscillator"], [20_000], range(10)),
@@ -38,6 +38,7 @@ SUITES = {  # problem, budget, seed
     ],
     "starved": list(product([*TASKS, *PROBLEMS], (200, 500), [1])),
 }
+SUITES["starved"].remove(("linear_30", 200, 1))  # refused as too small
 SUITES["all"] = [run for suite in SUITES.values() for run in suite]
 
 

@@ -167,6 +167,7 @@ PAIRS = torch.randn(200, 2, generator=torch.Generator().manual_seed(0)).repeat(2
     ("options", "error", "message"),
     [
         ({"max_simulations": 20}, ValueError, r"max_simulations.* \d+"),
+        ({"max_simulations": 200, "prior": Normal(torch.zeros(30), 1.0)}, ValueError, "210"),
         ({"model": None}, (TypeError, ValueError), "simulations"),
         ({"x_o": None}, TypeError, "x_o"),
         ({"x_o": [1.0, 2.0, 3.0]}, ValueError, "x_o"),

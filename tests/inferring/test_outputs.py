@@ -19,7 +19,7 @@ from torch.distributions import (
 )
 
 from tests.inferring.problems import assert_posterior, on_grid, run_infer, simulator
-from torch_enkiabc import PosteriorRun
+from torch_enkiabc import Emulator, PosteriorRun
 
 COUNTS = torch.tensor([0.0, 3, 1, 7, 0, 2, 5, 0, 1, 4])
 WIDE = Normal(0.0, 2.0)
@@ -118,6 +118,13 @@ def test_a_series_is_pooled_over_its_steps():
     exact = on_grid(prior, lambda theta: Normal(theta * x_o[:-1], 1.0).log_prob(x_o[1:]), -1, 1)
     assert "series" in run.estimator.family.name
     assert_posterior(run, *exact[:2])
+
+
+def test_a_series_whose_memory_is_faint_in_each_value_is_still_pooled():
+    torch.manual_seed(0)
+    theta, noise = 1.6 * torch.rand(300, 1) - 0.8, torch.randn(300, 41)
+    emulator = Emulator.fit(theta / 2, noise[:, 1:] + theta / 2 * noise[:, :-1])
+    assert "series" in emulator.family.name
 
 
 def test_output_of_thousands_of_values():

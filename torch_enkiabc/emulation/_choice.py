@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ _MOST_ROWS = (1500, 30_000)  # when quick, and when thorough
 _MOST_HELD_OUT = (200, 1000)
 _MOST_EXAMPLES = 500
 _FEW_OUTPUTS = 3
+_MOST_LAGGED = 8  # values of earlier rows that a step may depend on
 _RIVAL_ROWS = 100
 _MUCH = 0.5
 _TILTED = 0.3  # the least eigenvalue of the inputs' correlations
@@ -129,11 +130,10 @@ class Contest:
         if isinstance(winner, Mixture):
             self._challenge(winner, is_entered=True)
         if isinstance(winner, Series):
-            assert isinstance(winner.family, Regression)
-            self._enter(replace(winner, family=Network(winner.family)), self.best.size)
-        elif self._gain(self.best, self.candidates[0])[0] < _MUCH or len(self._ranked) > 2000:
+            return
+        if self._gain(self.best, self.candidates[0])[0] < _MUCH or len(self._ranked) > 2000:
             self._enter(Network(base), self.best.size)
-        if self._thorough and not isinstance(winner, Series):
+        if self._thorough:
             self._try_tilt(Tilt(base))
 
     @property
@@ -269,13 +269,27 @@ class Contest:
             self._enter(Series(Regression(), 1, changes), before.size) for changes in (False, True)
         ]
         leader = self._best_of([entry for entry in entries if entry])
-        if self._gain(leader, before)[0] > -_HOPELESS * len(self.columns.fitted) / 10:
-            assert isinstance(leader.family, Series)
-            self._enter(replace(leader.family, order=2), before.size)
-        if isinstance(self.best.family, Series):
+        if self._gain(leader, before)[0] < -_HOPELESS * len(self.columns.fitted) / 10:
+            return
+        assert self._layout is not None and isinstance(leader.family, Series)
+        length, width = self._layout.table.shape
+        for order in (2, 4, 8) if self._thorough else (2,):
+            if order > 2 and (order > length / 4 or order * width > _MOST_LAGGED):
+                break
+            entry = self._enter(replace(self._series.family, order=order), before.size)
+            if entry is not self._series:
+                break
+        if self.best is self._series:
             self._challenge(self.best.family, is_entered=True)
-        if isinstance(self.best.family, Series) and self._thorough:
-            self._enter(replace(self.best.family, close=True), self._sizes[-1])
+        if self._thorough:
+            self._enter(replace(self._series.family, close=True), self._sizes[-1])
+            # Even where whole paths lead: for small counts, only a network fits a step well.
+            family = self._series.family
+            self._enter(replace(family, family=Network(family.family)), self._series.size)
+
+    @property
+    def _series(self) -> Any:
+        return self._best_of([each for each in self.candidates if isinstance(each.family, Series)])
 
     def _try_tilt(self, family: Tilt) -> None:
         """Its density in x is rough, so it is judged by the posteriors that it gives.

@@ -101,6 +101,11 @@ def _matters(inputs: Tensor, scores: Tensor) -> Tensor:
     matters = found[0] | found[1]
     link_matters = found[2] & ~matters & ~matters.roll(1)
     matters |= link_matters | link_matters.roll(-1)
+    # What is faint in each of many columns, as along a series, is plain in their sum.
+    pooled = [values[:, ~matters].sum(1) for values in (scores, scores.abs())]
+    pooled.append(links[:, ~matters & ~matters.roll(1)].sum(1))
+    if ((features.T @ _standardise(torch.stack(pooled, 1))).square() / n > _SIGNIFICANT).any():
+        return torch.ones_like(matters)
     noise = _standardise(scores - basis @ (basis.T @ scores))
     is_tied = (noise.T @ noise).square() / n > _SIGNIFICANT * n / (n - size)
     while not (grown := matters | (is_tied & matters).any(1)).equal(matters):

@@ -25,6 +25,8 @@ from ..simulation._ledger import BudgetTooSmall, Ledger
 from ._job import Emulation
 from ._stages import run_stages
 
+_FOR_PROBES = 30  # of a small budget
+
 
 @torch.no_grad()
 def infer(
@@ -88,7 +90,7 @@ def infer(
     require_memory(
         400 * num_samples * inputs.size, f"Drawing {num_samples:,} times", "Lower num_samples."
     )
-    if simulations is None and budget < (fewest := fewest_rows(inputs.size) + 10):
+    if simulations is None and budget < (fewest := fewest_rows(inputs.size) + _FOR_PROBES):
         raise BudgetTooSmall.needing(fewest, "for any fit", "pass simulations= that you have")
     own = None if simulator is None or budget == 0 else read_simulator(simulator, inputs)
     file, chosen_seed = None, resolve_seed(seed)
