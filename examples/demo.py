@@ -1,4 +1,4 @@
-"""Predator and prey: a posterior from a thousand paths, and the paper's chain from there.
+"""Predator and prey: a posterior from 2,000 paths, and the paper's chain from there.
 
 `infer` starts from the prior, which spans eight e-folds in each rate. The IEnKI-ABC chain then
 simulates afresh at every step. It allows an error of 20 animals in each count, so its posterior is
@@ -13,7 +13,7 @@ from torch_enkiabc.models import lotka_volterra
 from torch_enkiabc.plots import plot_pairs
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--max-simulations", type=int, default=1000, help="for infer")
+parser.add_argument("--max-simulations", type=int, default=2000, help="for infer")
 parser.add_argument("--min-ess", type=int, default=200, help="for the chains")
 parser.add_argument("--output", type=Path, default=Path("output/demo.png"))
 arguments = parser.parse_args()
