@@ -134,4 +134,5 @@ def _refit_to_halves(contest: Contest, model: Model, change: _Change) -> tuple[f
         still = 0.07 * split**0.5 if is_small else 0.12 * split
         if not still < drift < _CLEARLY_MOVING / split ** (0.25 * is_small):
             break
-    return drift, stretch
+    # A small regression shrinks its terms much, and its halves share that error.
+    return drift * (1.25 if is_small and not is_slow(model.family) else 1), stretch

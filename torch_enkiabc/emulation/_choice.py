@@ -76,7 +76,7 @@ class Contest:
         self.is_fittable = len(order) >= fewest
         self.learnt, self.encoded = None, outputs
         if self.is_fittable and outputs.shape[1] > LONGEST_OUTPUT:
-            local = self._ranked[: max(self._sizes[0], 400)][:4000]
+            local = self._ranked[: max(self._sizes[0], 100)][:4000]
             is_table = len(event) == 2 and event[1] <= 6 and bool(seen.all())
             self.learnt, own = learn_summaries(
                 inputs[order],
