@@ -68,6 +68,22 @@ def test_a_seed_fixes_the_result_and_spares_the_global_generators(capsys):
     assert "Simulating" in capsys.readouterr().err
 
 
+def test_the_simulator_keeps_torchs_threads_and_the_result_does_not_depend_on_them(counted):
+    seen = set()
+
+    def watching(theta):
+        seen.add(torch.get_num_threads())
+        return simulator(theta)
+
+    torch.set_num_threads(2)
+    try:
+        run = run_infer(watching, num_samples=2000)
+        assert seen == {torch.get_num_threads()} == {2}
+    finally:
+        torch.set_num_threads(1)
+    assert torch.equal(run.samples, counted[1].samples)
+
+
 def test_stored_simulations_serve_other_data_with_no_simulator(counted):
     other = torch.tensor([0.6, 0.0])
     run = run_infer(None, x_o=other, simulations=counted[1].simulations)

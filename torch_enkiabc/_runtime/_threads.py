@@ -8,8 +8,9 @@ aborts when two threads call at once.
 
 import ctypes
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -21,6 +22,18 @@ Launcher: TypeAlias = Callable[[int, Any, int], None]
 
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's process flag PF_FORKNOEXEC
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For many small operations. On a busy machine, torch's threads would wait for each other."""
+    if (before := torch.get_num_threads()) > 1:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if before > 1:
+            torch.set_num_threads(before)
 
 
 def run_in_threads(function: int, argument: Any, num_threads: int) -> None:

@@ -25,6 +25,7 @@ LONGEST_OUTPUT = 200  # beyond it, summaries are learnt
 _MOST_ROWS = (1500, 30_000)  # when quick, and when thorough
 _MOST_HELD_OUT = (200, 1000)
 _MOST_EXAMPLES = 500
+_AMPLE = 20_000  # simulations
 _FEW_OUTPUTS = 3
 _MOST_LAGGED = 8  # values of earlier rows that a step may depend on
 _RIVAL_ROWS = 100
@@ -269,7 +270,10 @@ class Contest:
             self._enter(Series(Regression(), 1, changes), before.size) for changes in (False, True)
         ]
         leader = self._best_of([entry for entry in entries if entry])
-        if self._gain(leader, before)[0] < -_HOPELESS * len(self.columns.fitted) / 10:
+        # Whole paths gain by many simulations, and a regression of the steps does not.
+        is_ample = self._thorough and len(self._ranked) > _AMPLE
+        margin = _HOPELESS * len(self.columns.fitted) / 10
+        if self._gain(leader, before)[0] < -margin and not is_ample:
             return
         assert self._layout is not None and isinstance(leader.family, Series)
         length, width = self._layout.table.shape

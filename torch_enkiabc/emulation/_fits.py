@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._numerics._weights import next_temperature, resample
 from .._runtime._random import derive_seed, seeded
+from .._runtime._threads import one_thread
 from ..simulation._summaries import Summary
 from ._choice import Contest, Problem
 from ._coordinates import Coordinates, Region
@@ -38,6 +39,7 @@ class Fits:
     def patterns(self, trials: Tensor, discounted: Tensor | None = None) -> list[Pattern]:
         return find_patterns(trials, self.summary, self.x.dtype, discounted)
 
+    @one_thread()
     def contest(self, pattern: Pattern, is_observed: bool = True) -> Contest:
         """Fit a pattern. After the first, only its winner and the plain regression are tried."""
         inputs = self.coordinates(self.theta)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._runtime._random import derive_seed, seeded
+from .._runtime._threads import one_thread
 from ..simulation._ledger import Ledger
 from ..simulation._output import is_bare_failure, join
 from ..simulation._simulator import Simulator
@@ -155,6 +156,7 @@ class Rounds:
         size = left if left < 1.5 * size else size
         return int(size) if size >= 1 and int(size) != width else 0
 
+    @one_thread()
     def _plan(self, simulator: Simulator, size: int) -> Round:
         inference, (number, _, guides, stride, skipped) = self.inference, self.round
         pairs, before = self.simulations, guides

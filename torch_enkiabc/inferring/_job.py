@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._runtime._random import derive_seed, seeded
+from .._runtime._threads import one_thread
 from ..checking._fit_check import Measures, measure
 from ..emulation._draws import FOR_DESIGN, FOR_POSTERIOR, Draws
 from ..emulation._emulator import Emulator, require_successes
@@ -66,7 +67,7 @@ class Emulation:
             draws = self._draw(fitted, guides, thorough=True)
         self._stage = 2
         yield
-        with seeded(seed + 2, device):
+        with seeded(seed + 2, device), one_thread():
             theta = self.rounds.inference.rows.whole(draws.theta).flatten(0, 1)
             measures = measure(fitted, theta, _power(fitted.likelihood))
             self.result, self._stage = self._make_run(fitted, draws, measures), 3
@@ -102,6 +103,7 @@ class Emulation:
         account = self._fit_in_words, remark, self._describe_cost(run.problems)
         return replace(run, _account=tuple(filter(None, account)))
 
+    @one_thread()
     def _fit(self, thorough: bool) -> tuple[Fitted, Tensor | None]:
         rounds, inference = self.rounds, self.rounds.inference
         pairs, guides = rounds.simulations, rounds.round.guides
@@ -114,6 +116,7 @@ class Emulation:
         guides = rounds.close_in() if guides is None else guides
         return inference.fit(pairs, guides, thorough), guides
 
+    @one_thread()
     def _draw(self, fitted: Fitted, guides: Tensor | None, thorough: bool) -> Draws:
         likelihood, power = fitted.likelihood, _power(fitted.likelihood)
         size = max(_FEWEST_PARTICLES, -(-self.num_samples // _POPULATIONS))
