@@ -36,6 +36,22 @@ def device(request):
     return torch.device("cpu") if request.param == "cpu" else request.getfixturevalue(request.param)
 
 
+@pytest.fixture
+def dask_executor(tmp_path):
+    """Of a real cluster, with two local worker processes."""
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+    )
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client.get_executor()
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--device",

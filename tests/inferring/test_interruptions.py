@@ -103,8 +103,7 @@ def test_max_seconds_shrinks_the_rounds(monkeypatch):
     assert_posterior(run, shift=0.35)
 
 
-def test_rounds_run_on_a_dask_cluster_although_a_worker_is_killed(tmp_path):
-    distributed = pytest.importorskip("distributed")
+def test_rounds_run_on_a_dask_cluster_although_a_worker_is_killed(dask_executor, tmp_path):
     marker = tmp_path / "killed"
 
     def dying(theta):
@@ -114,15 +113,6 @@ def test_rounds_run_on_a_dask_cluster_although_a_worker_is_killed(tmp_path):
         return theta + 0.5 * torch.randn_like(theta)
 
     home = os.getpid()
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path),
-    )
-    with cluster, distributed.Client(cluster, set_as_default=False) as client:
-        remote = run_infer(Simulator(dying, executor=client.get_executor(), block_size=50), **SMALL)
+    remote = run_infer(Simulator(dying, executor=dask_executor, block_size=50), **SMALL)
     assert marker.exists()
     assert torch.equal(remote.samples, run_infer(Simulator(dying, block_size=50), **SMALL).samples)

@@ -185,22 +185,12 @@ def test_the_standard_process_pool_takes_lambdas():
         assert_draws_match_one_process(executor=executor)
 
 
-def test_a_dask_cluster_gives_the_same_draws_although_a_worker_is_killed(tmp_path):
-    distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path),
-    )
-    with cluster, distributed.Client(cluster, set_as_default=False) as client:
-        fn = dying_once(tmp_path / "killed")
-        remote = Simulator(fn, batched=False, executor=client.get_executor())
-        local = Simulator(fn, batched=False)
-        for step, theta in enumerate([THETA[:10], THETA, THETA]):
-            assert torch.equal(remote(theta, seed=step), local(theta, seed=step))
-            assert (tmp_path / "killed").exists() == (step > 0)
-        with pytest.raises(IndexError, match="theta = "):
-            Simulator(lambda theta: theta[5], batched=False, executor=remote.executor)(THETA)
+def test_a_dask_cluster_gives_the_same_draws_although_a_worker_is_killed(dask_executor, tmp_path):
+    fn = dying_once(tmp_path / "killed")
+    remote = Simulator(fn, batched=False, executor=dask_executor)
+    local = Simulator(fn, batched=False)
+    for step, theta in enumerate([THETA[:10], THETA, THETA]):
+        assert torch.equal(remote(theta, seed=step), local(theta, seed=step))
+        assert (tmp_path / "killed").exists() == (step > 0)
+    with pytest.raises(IndexError, match="theta = "):
+        Simulator(lambda theta: theta[5], batched=False, executor=remote.executor)(THETA)

@@ -157,12 +157,8 @@ class Contest:
         """Of each other kind of family, the best fit, if it beat the winner but not clearly."""
         best, kinds = self.best, defaultdict(list)
         for each in self.candidates:
-            if (type(each.family), is_slow(each.family)) != (
-                type(best.family),
-                is_slow(best.family),
-            ):
-                kinds[type(each.family), is_slow(each.family)].append(each)
-        leaders = [self._best_of(own) for own in kinds.values()]
+            kinds[_kind(each.family)].append(each)
+        leaders = [self._best_of(own) for kind, own in kinds.items() if kind != _kind(best.family)]
         return [each.fit for each in leaders if self._gain(each, best)[0] > 0]
 
     def hopeless_kinds(self) -> frozenset[str]:
@@ -354,6 +350,10 @@ def _breadths(fewest: int, available: int, most: int) -> list[int]:
     fewest, most = min(fewest, most), min(available, most)
     count = min(2, int(math.log(max(most / max(fewest, 1), 1), 1.25)))
     return [round(fewest * (most / fewest) ** (at / count)) for at in range(count)] + [most]
+
+
+def _kind(family: Family) -> tuple[type, bool]:
+    return type(family), is_slow(family)
 
 
 def is_slow(family: Family) -> bool:

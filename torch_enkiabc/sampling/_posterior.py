@@ -20,7 +20,7 @@ from ._driver import drive
 from ._findings import add_findings, add_to_run
 from ._identity import peek
 from ._opening import Single, open_run
-from ._plan import Setup, full_plan
+from ._plan import Setup
 from ._run import PosteriorRun
 from ._sampler import Sampler
 from ._target import Target
@@ -171,10 +171,9 @@ def sample_posteriors(
         vars(error).update(run=None, runs=[])
         raise
     target = Target(estimator, prior, observations, ledger)
-    setup = make_setup(target, num_chains, warmup_steps, proposal, initial_theta, simulations)
-    if earlier is not None:
-        plan = full_plan(prior.unconstrained_size, _SHORT_WARM_UP)
-        setup = setup._replace(earlier=earlier, plan=plan if warmup_steps is None else setup.plan)
+    steps = _SHORT_WARM_UP if earlier is not None and warmup_steps is None else warmup_steps
+    setup = make_setup(target, num_chains, steps, proposal, initial_theta, simulations)
+    setup = setup._replace(earlier=earlier)
     settings: dict[str, Any] = {"method": method, "num_chains": setup.num_chains}
     if choice(method, "method", ("mcmc", "smc", "auto")) == "smc":
         _check_smc(setup, num_samples, bool(warmup_steps or min_ess))
