@@ -6,6 +6,8 @@ import os
 import pickle
 import re
 import signal
+import subprocess
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -124,8 +126,19 @@ def test_a_timeout_ends_the_children(tmp_path):
 @pytest.mark.parametrize(
     ("number", "workers"), [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGKILL, 2)]
 )
-def test_an_interrupt_or_a_kill_leaves_no_child_and_no_folder(number, workers, tmp_path, runs):
+@pytest.mark.parametrize("is_starting", [False, True])
+def test_an_interrupt_or_a_kill_leaves_no_child_and_no_folder(
+    number, workers, is_starting, tmp_path, runs
+):
+    class SlowToStart(subprocess.Popen):
+        """On a busy machine, a program may be well under way before Popen returns."""
+
+        def __init__(self, words, **options):
+            super().__init__(words, **options)
+            time.sleep(1.5 * (is_starting and "cwd" in options))
+
     def work():
+        subprocess.Popen = SlowToStart
         signal.signal(signal.SIGINT, signal.default_int_handler)
         script(FAMILY.format(tmp_path / "pids"), num_workers=workers)(THETA)
 

@@ -19,6 +19,7 @@ from contextlib import suppress
 from typing import IO, Any
 
 _GRACE_SECONDS = 1.0  # between asking and killing, so that mpirun or srun can end remote parts
+_STARTING = 0  # in place of a process id
 
 
 class Processes:
@@ -33,17 +34,20 @@ class Processes:
     ) -> int | None:
         """The exit status, or None if time ran out."""
         _WATCHER.start()
-        process = subprocess.Popen(
-            words,
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            stdout=out,
-            stderr=err,
-            start_new_session=True,
-        )
+        process = None
         try:
+            # The program runs before Popen returns, so until then its folder must stand for it.
+            _WATCHER.tell(folder, _STARTING)
+            process = subprocess.Popen(
+                words,
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+            )
             self._running.add(process)
-            _WATCHER.tell(process.pid, folder)
+            _WATCHER.tell(folder, process.pid)
             if not self._is_stopped:
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(timeout)
@@ -51,13 +55,15 @@ class Processes:
                 raise CancelledError
             return process.returncode
         finally:
-            if process.returncode is None:
+            if process is None:
+                _signal_sessions(_sessions_in(folder), is_final=True)
+            elif process.returncode is None:
                 _end([process])
             elif sys.platform != "win32":  # children that it left in the background
                 with suppress(OSError):
                     os.killpg(process.pid, signal.SIGKILL)
             self._running.discard(process)
-            _WATCHER.tell(process.pid, None)
+            _WATCHER.tell(folder, None)
 
     def stop(self) -> None:
         """End those that run, and any that are about to start."""
@@ -86,13 +92,28 @@ def _signal_sessions(leaders: Sequence[int], is_final: bool) -> None:
         return
     groups = set(leaders)
     # Some children, such as those of `timeout` and `mpirun`, start process groups of their own.
-    for name in os.listdir("/proc") if leaders and os.path.isdir("/proc") else ():
-        with suppress(ValueError, OSError):
-            if os.getsid(int(name)) in leaders:
-                groups.add(os.getpgid(int(name)))
+    for pid in _all_processes() if leaders else ():
+        with suppress(OSError):
+            if os.getsid(pid) in leaders:
+                groups.add(os.getpgid(pid))
     for group in groups:
         with suppress(OSError):
             os.killpg(group, signal.SIGKILL if is_final else signal.SIGTERM)
+
+
+def _sessions_in(folder: str) -> list[int]:
+    """The processes that work in a run's folder, and lead a session."""
+    leaders = []
+    for pid in _all_processes():
+        with suppress(OSError):
+            if os.getsid(pid) == pid and os.path.samefile(f"/proc/{pid}/cwd", folder):
+                leaders.append(pid)
+    return leaders
+
+
+def _all_processes() -> list[int]:
+    names = os.listdir("/proc") if os.path.isdir("/proc") else []
+    return [int(name) for name in names if name.isdigit()]
 
 
 class _Watcher:
@@ -114,11 +135,11 @@ class _Watcher:
                     start_new_session=True,
                 )
 
-    def tell(self, leader: int, folder: str | None) -> None:
-        """That a program has started in a folder, or with None that it has ended."""
+    def tell(self, folder: str, leader: int | None) -> None:
+        """That a program runs in a folder, or with None that it has ended."""
         assert self._process is not None and self._process.stdin is not None
         with suppress(OSError):
-            self._process.stdin.write(json.dumps([leader, folder]).encode() + b"\n")
+            self._process.stdin.write(json.dumps([folder, leader]).encode() + b"\n")
 
     def forget(self) -> None:
         """A forked child must not hold its parent's pipe open."""
@@ -134,16 +155,17 @@ if hasattr(os, "register_at_fork"):
 
 
 def _watch() -> None:
-    folders = {}
+    runs = {}
     for line in sys.stdin.buffer:
-        leader, folders[leader] = json.loads(line)
-        if folders[leader] is None:
-            del folders[leader]
-    if folders:
-        _signal_sessions(list(folders), is_final=False)
+        folder, runs[folder] = json.loads(line)
+        if runs[folder] is None:
+            del runs[folder]
+    leaders = [pid for at, own in runs.items() for pid in ([own] if own else _sessions_in(at))]
+    if leaders:
+        _signal_sessions(leaders, is_final=False)
         time.sleep(_GRACE_SECONDS)
-        _signal_sessions(list(folders), is_final=True)
-    for folder in folders.values():
+        _signal_sessions(leaders, is_final=True)
+    for folder in runs:
         shutil.rmtree(folder, ignore_errors=True)
 
 
