@@ -22,6 +22,7 @@ _LOCAL_RANK = 6
 _ROWS_FOR_FILTER = 100_000
 _ROWS_AT_ONCE = 30_000
 _SIGNIFICANT = 4.5
+_BARS = (0.0, 2.0, 5.0, 10.0, 20.0, 40.0)  # of a χ², above its mean
 EVERYWHERE = slice(None)
 
 
@@ -37,6 +38,12 @@ class Past(NamedTuple):
         """From `(V, T, n)`: the simulations less their mean given θ, each on a like scale."""
         empty = residuals.new_zeros(len(residuals), 0, len(residuals) * (_SHARED + 1))
         past = cls(arrangement, _filters(residuals, arrangement), empty, empty, empty)
+        # Where the level wanders, its size says little of the size of a forecast's errors.
+        first = past._replace(filters=past.filters[:, :1])
+        errors = torch.cat([each - first.linear(each)[:, :, 0] for each in in_parts(residuals)], 2)
+        sizes = (errors * arrangement.present[..., None]).flatten(0, 1).norm(dim=0) + 1e-10
+        residuals = residuals / (sizes / sizes.median()).clamp(min=0.3)
+        past = past._replace(filters=_filters(residuals, arrangement))
         past = past._replace(links=_links(past, residuals))
         forecasts, log_noise = _forecasts(past, residuals)
         return past._replace(forecasts=forecasts, log_noise=log_noise)
@@ -177,8 +184,7 @@ def _forecasts(past: Past, residuals: Tensor) -> tuple[Tensor, Tensor]:
     ridge = 0.02 * torch.eye(rank).to(gram)
     local = whitener(axes.mT @ gram @ axes + ridge).float()
     scores = local @ (axes.mT @ pull)
-    chance = axes.square().sum((2, 3), keepdim=True) + 2
-    gain = (1 - (chance / (scores.square().sum(2, keepdim=True) + 1e-20)) ** 2).clamp(min=0)
+    gain = _shrinkage(scores.square().sum(2, keepdim=True), axes.square().sum((2, 3), keepdim=True))
     parts = (local.mT @ scores * gain * noise.sqrt()) * (axes.mT @ whitening)
 
     own = torch.eye(gram.shape[-1]).to(gram)
@@ -189,3 +195,15 @@ def _forecasts(past: Past, residuals: Tensor) -> tuple[Tensor, Tensor]:
     wait = (log_noise - typical(log_noise, arrangement)).clamp(-2, 2)[..., None, None]
     scaled = [wait * best, wait * own[1], wait.square() * best]
     return torch.cat([best, parts[:, :, :3], *scaled], 2), log_noise
+
+
+def _shrinkage(sizes: Tensor, freedom: Tensor) -> Tensor:
+    """What to keep of each position's departure, whose squared size is χ² by chance alone.
+
+    Stein's estimate of the risk sets the bar: low if many positions depart, and high if few do.
+    """
+    bars = freedom + sizes.new_tensor(_BARS).view(-1, 1, 1, 1, 1)
+    lost = (bars / (sizes + 1e-20)).square().clamp(max=1)
+    risks = lost.square() * sizes + 2 * (freedom * (1 - lost) + 4 * lost * (lost < 1))
+    best = risks.sum(2, keepdim=True).argmin(0, keepdim=True)
+    return 1 - lost.gather(0, best.expand_as(lost[:1]))[0]

@@ -14,15 +14,15 @@ class Settings(NamedTuple):
     window: int = 96  # earlier values of a series that the filters reach
 
     # A simulation is left out if its fifth nearest is this many times as far as usual, and SDs away
-    stray: tuple[float, float] = (5.0, 2.0)
+    stray: tuple[float, float] = (5.0, 0.7)
 
     # Maps of the mean over θ and position
     most_values: int = 10_000_000  # over all simulations, of which 1,000 are always kept
     most_bumps: int = 200  # Gaussian bumps in θ, which follow a narrow feature as it moves
     most_maps: int = 64
     least_energy: float = 20.0  # of a map, in noise variances, beyond what chance gives
-    busy: float = 7.0  # times the noise's energy: some map has real detail at this place and scale
-    smoothing: tuple[float, float] = (1.6, 3.5)  # less detail is dropped, in busy places and others
+    busy: float = 10.0  # times the noise's energy: some map has real detail at this place and scale
+    smoothing: tuple[float, float] = (2.0, 6.0)  # less detail is dropped, in busy places and others
 
     # The pooled regression
     most_rows: tuple[int, int] = (60_000, 1_500_000)  # values, over all simulations
