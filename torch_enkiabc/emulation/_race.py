@@ -24,7 +24,8 @@ from .families._protocol import Family, Fit, Training
 class Rules(NamedTuple):
     """The settings of the race. Gains are in nats for each held-out simulation."""
 
-    margin: float = 0.5  # an entry that is further behind gets no more work
+    # An entry that is further behind gets no more work: the least, for each output, and the most.
+    margin: tuple[float, float, float] = (0.5, 0.05, 2.0)
     least_gain: float = 0.01  # of a variant on its parent, for its own variants to be tried
     dear: float = 10.0  # a cost from which a family is fitted as seldom as can be
     # Rounds that a loser sits out, and as many again for each doubling of its cost; half if close.
@@ -125,7 +126,7 @@ def hold_race(
     entries = heat([each for each in roots if each.key not in resting], size, is_final)
     entries = entries or heat([each for each in roots if each.key in resting], size, False)
     losers, growing = [], entries if explores else []
-    while growing := [each for each in growing if _is_close(each, best_of(entries))]:
+    while growing := [each for each in growing if heat.is_close(each, best_of(entries))]:
         pairs = [(old, new) for old in growing for new in heat.variants(old)]
         parents = {new.key: old for old, new in pairs}
         # While it only steers, a dear variant is tried only for the leader.
@@ -141,7 +142,7 @@ def hold_race(
     quick, is_small = entries, split.breadths[-1] <= SHARES.most_rows[False]
     if thorough and explores:
         # On few simulations, a cheap family's quick fit ranks it as well as a thorough one.
-        leaders = [each for each in _leaders(quick) if _is_close(each, best_of(quick))]
+        leaders = [each for each in _leaders(quick) if heat.is_close(each, best_of(quick))]
         ranked = [each for each in leaders if is_small and not each.is_dear]
         others = [each.entrant for each in leaders if each.is_dear or not is_small]
         late = [root for root in roots if all(each.key != root.key for each in quick)]
@@ -159,7 +160,7 @@ def hold_race(
         entries = entries + heat.run([(winner.entrant, each) for each in sizes], winner.is_thorough)
         winner = best_of(entries)
 
-    losers += [each for each in quick if not _is_close(each, winner)]
+    losers += [each for each in quick if not heat.is_close(each, winner)]
     rests = {key: left - 1 for key, left in resting.items() if left > 1}
     rests |= {each.key: int(_rest_of(each) / 2) for each in quick}
     rests |= {each.key: round(_rest_of(each)) for each in losers}
@@ -227,10 +228,6 @@ def _rest_of(loser: Entry) -> float:
     return RULES.rest * (1 + math.log2(max(loser.cost, 1)))
 
 
-def _is_close(entry: Entry, leader: Entry) -> bool:
-    return sum(gain(entry, leader)) > -RULES.margin
-
-
 def _leaders(entries: Sequence[Entry]) -> list[Entry]:
     lineages: dict[str, list[Entry]] = {}
     for each in entries:
@@ -269,6 +266,11 @@ class _Heats:
         if not hasattr(entrant.family, "cost"):
             return 1.0
         return entrant.family.cost(self._training(entrant.key, size, False))
+
+    def is_close(self, entry: Entry, leader: Entry) -> bool:
+        least, each, most = RULES.margin
+        margin = min(max(least, each * len(self._split.columns.fitted)), most)
+        return sum(gain(entry, leader)) > -margin
 
     def variants(self, entry: Entry) -> list[Entrant]:
         offer = getattr(entry.family, "variants", lambda _: ())

@@ -1,10 +1,12 @@
 """The built-in families of fits. They use only the protocol that a user's own family can."""
 
+from ._curve import Curve
 from ._hurdle import Hurdle
 from ._mixtures import Mixture
 from ._network import Network
 from ._protocol import Family
 from ._regression import Regression
+from ._steps import Steps
 from ._tilt import Tilt
 from .sequence._family import Sequence
 
@@ -22,6 +24,8 @@ def built_in_families() -> list[Family]:
         Regression(),
         Mixture(2),
         Mixture(4, local=True),
+        Steps(),
+        Curve(),
         Sequence(),
         Sequence(is_field=True),
         Network(),

@@ -22,7 +22,6 @@ class Dictionary(NamedTuple):
 
     mean: Tensor  # (q,)
     precision: Tensor  # (q,)
-    whitening: Tensor  # (q, q): on to the principal axes of the inputs, or the identity
     knots: Tensor  # (q, knots)
     factors: Tensor  # (factors, polynomials): rows of the Hermite table
     groups: Tensor  # (terms,): those of a group share a prior scale
@@ -30,16 +29,11 @@ class Dictionary(NamedTuple):
     max_degree: int
 
     @classmethod
-    def of(cls, inputs: Tensor, most_terms: float, rotate: bool = False) -> "Dictionary":
+    def of(cls, inputs: Tensor, most_terms: float) -> "Dictionary":
         size, device = inputs.shape[1], inputs.device
         mean, sd = inputs.mean(0), (inputs - inputs.mean(0)).square().mean(0).sqrt()
         precision = sd.reciprocal().where(sd > 1e-12 * mean.abs(), 0.0)
         standard = (inputs - mean) * precision
-        whitening = torch.eye(size, dtype=inputs.dtype, device=device)
-        if size and rotate:
-            values, axes = torch.linalg.eigh(standard.T @ standard / len(inputs))
-            whitening = (axes * values.rsqrt().where(values > 1e-10, 0.0)).T
-            standard = standard @ whitening.T
         num_knots = int(min(_MAX_KNOTS, 0.4 * most_terms / max(size, 1)))
         num_knots *= num_knots >= 3
         ranks = ((torch.arange(num_knots) + 1) * len(inputs) // (num_knots + 1)).to(device)
@@ -48,7 +42,6 @@ class Dictionary(NamedTuple):
         return cls(
             mean,
             precision,
-            whitening,
             standard.sort(0).values[ranks].T,
             torch.tensor(factors, dtype=torch.int64).to(device),
             torch.tensor([0, *[1] * size, *splines, *degrees]).to(device),
@@ -59,10 +52,9 @@ class Dictionary(NamedTuple):
     def __call__(self, inputs: Tensor) -> Tensor:
         """`(..., terms)` for `(..., q)`."""
         size = len(self.mean)
-        standard = (
+        white = (
             ((inputs - self.mean) * self.precision).reshape(inputs.shape[:-1].numel(), size).T
-        )
-        white = self.whitening @ standard
+        ).contiguous()
         if len(self.groups) == 1 + size:
             terms = torch.cat([white.new_ones(1, white.shape[1]), white])
             return terms.T.reshape(*inputs.shape[:-1], len(terms))
@@ -83,7 +75,7 @@ class Dictionary(NamedTuple):
         size = num_linear + knots.numel() + factors.shape[1]
         degrees = self.degrees[:size]
         return Dictionary(
-            *self[:3], knots, factors, self.groups[:size], degrees, int(degrees.max())
+            *self[:2], knots, factors, self.groups[:size], degrees, int(degrees.max())
         )
 
     def additive(self, inputs: Tensor) -> Tensor:

@@ -64,6 +64,17 @@ class NetworkFit(NamedTuple):
     def log_prob(self, inputs: Tensor, outputs: Tensor) -> Tensor:
         return self.layers.log_prob(*_prepare(self.base, inputs, outputs))
 
+    def residuals(self, inputs: Tensor, outputs: Tensor) -> Tensor:
+        """A discrete value gets a random place in its interval."""
+        white, context, standard = _prepare(self.base, inputs, outputs)
+        log_weights, locations, log_scales = self.layers(white, context)
+        parts = standard.map(lambda values: values[..., None]).standardise(locations, log_scales)
+        low, high = (
+            (log_weights.exp() * torch.special.ndtr(end)).sum(-1)
+            for end in (parts.lower, parts.lower if parts.upper is None else parts.upper)
+        )
+        return torch.special.ndtri(low.lerp(high, torch.rand_like(low)).clamp(1e-15, 1 - 1e-15))
+
     def sample(self, inputs: Tensor) -> Tensor:
         def noise(residuals: Tensor, outputs: Tensor) -> Tensor:
             context = _context(self.base, residuals, outputs)
@@ -80,6 +91,9 @@ class NetworkFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
+    """With `is_eager`, it is fitted even while the fit only steers."""
+
+    is_eager: bool = False
     name = "a regression corrected by a small network"
     is_thread_safe = True
 
@@ -88,7 +102,7 @@ class Network:
 
     def fit(self, training: Training) -> NetworkFit | None:
         n, d = training.outputs.shape
-        if not training.thorough or d > _MOST_OUTPUTS or n < _FEWEST_ROWS:
+        if not (training.thorough or self.is_eager) or d > _MOST_OUTPUTS or n < _FEWEST_ROWS:
             return None
         base = Regression().fit(training)
         if is_gaussian(training, base) and (training.grid.is_continuous or d > 4):
@@ -101,8 +115,7 @@ class Network:
 
 
 def _white(base: RegressionFit, inputs: Tensor) -> Tensor:
-    mean, precision, whitening = base.dictionary[:3]
-    return (((inputs - mean) * precision) @ whitening.T).clamp(-6, 6)
+    return ((inputs - base.dictionary.mean) * base.dictionary.precision).clamp(-6, 6)
 
 
 def _context(base: RegressionFit, residuals: Tensor, outputs: Tensor) -> Tensor:

@@ -17,7 +17,6 @@ from ._ridge import SparseRidge, Terms
 from ._warp import Warp, choose_warp
 
 _MOST_RESIDUAL = 8.0
-_TILTED = 0.3  # the least eigenvalue of the inputs' correlations
 # Multiply-adds in one pass over all outputs, and terms at most: when quick, and when thorough.
 _WORK = (3e8, 4e9)
 _MOST_TERMS = (130, 330)
@@ -82,32 +81,24 @@ def residuals_of(standard: Interval) -> Tensor:
 
 @dataclass(frozen=True)
 class Regression:
-    """The inputs' principal axes suit a narrow, tilted posterior; their own keep a model sparse."""
-
-    rotate: bool = False
     name = "a Gaussian regression"
     is_thread_safe = True
 
     def cost(self, training: Training) -> float:
         return min(max(1.0, training.outputs.shape[1] / 25), 7.0)
 
-    def variants(self, training: Training) -> list["Regression"]:
-        correlations = torch.atleast_2d(training.inputs.T.corrcoef()).nan_to_num(1.0)
-        is_tilted = torch.linalg.eigvalsh(correlations).abs()[0] < _TILTED
-        return [Regression(rotate=True)] if is_tilted and not self.rotate else []
-
     def fit(self, training: Training) -> RegressionFit:
         if self not in training.memo:
-            training.memo[self] = _fit(training, self.rotate)
+            training.memo[self] = _fit(training)
         return training.memo[self]
 
 
-def choose_dictionary(training: Training, rotate: bool = False) -> Dictionary:
+def choose_dictionary(training: Training) -> Dictionary:
     """As many terms as the simulations can pay for."""
     most = min(
         len(training.inputs) / 2, max(_affordable(training), 50), _MOST_TERMS[training.thorough]
     )
-    return Dictionary.of(training.inputs, most, rotate)
+    return Dictionary.of(training.inputs, most)
 
 
 def _affordable(training: Training) -> float:
@@ -116,9 +107,9 @@ def _affordable(training: Training) -> float:
     return (_WORK[thorough] / (d * (n + 10 * _MOST_TERMS[thorough]))) ** 0.5
 
 
-def _fit(training: Training, rotate: bool) -> RegressionFit:
+def _fit(training: Training) -> RegressionFit:
     inputs, outputs, thorough = training.inputs, training.outputs, training.thorough
-    (n, d), dictionary = outputs.shape, choose_dictionary(training, rotate)
+    (n, d), dictionary = outputs.shape, choose_dictionary(training)
     affordable = _affordable(training)
     terms, num_sweeps = Terms.of(dictionary, inputs), 2 + thorough
     for_scale = terms.leading(dictionary.count_within(min(n / 8, affordable / 2, 100)))

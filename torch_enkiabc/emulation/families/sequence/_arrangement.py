@@ -111,6 +111,15 @@ def as_field(layout: Layout) -> Arrangement:
     )
 
 
+def whole_rows(layout: Layout) -> tuple[Tensor, Tensor]:
+    """The columns `(times, variables)` of a series' rows that lack no variable, and their times."""
+    shape = _squeezed(layout)
+    table = by_time(_columns_on_grid(shape, layout.places.cpu()).view(shape))
+    table = table[(table >= 0).any(1)].T
+    times = (table >= 0).all(1).nonzero()[:, 0]
+    return table[times], times
+
+
 def by_time(grid: Tensor) -> Tensor:
     """`(variables, times)`, where time is the longest axis."""
     return grid.movedim(grid.shape.index(max(grid.shape)), -1).reshape(-1, max(grid.shape))
