@@ -18,6 +18,7 @@ from ._inference import Inference, Rows
 from ._race import History
 from ._split import fewest_rows
 from ._table import STORED, Table
+from ._trust import highest_power
 
 
 class Schedule(NamedTuple):
@@ -29,6 +30,7 @@ class Schedule(NamedTuple):
     rounds_per_decade: float = 8  # more, for each tenfold budget beyond that
     fewest_rows: int = 30  # in a round, besides `rows_per_input`
     rows_per_input: int = 5
+    first_rows: int = 100  # or a third of the budget. Fewer may show nothing that is like the data
     noiseless: float = 0.4  # times as many, under declared noise: each row then says more
     num_repeats: int = 3  # rows of the first round that share their θ, and so show the noise
     settled: float = 0.85  # if this share of a round lies where the next will, rounds grow
@@ -108,6 +110,8 @@ def _size(state: State, left: float) -> int:
     if state.rows.noise_reads is not None:
         missing = fewest_rows(state.rows.num_emulated) - state.table.num_usable
         fewest = max(SCHEDULE.noiseless * fewest, missing)
+    elif not state.table.num_rounds:
+        fewest = max(fewest, min(SCHEDULE.first_rows, total / 3))
     size = max(total / count, fewest)
     size = max(size * state.stride, state.rows.least_growth * state.num_spent)
     return int(left if left < 1.5 * size else size)
@@ -146,5 +150,6 @@ def _steer(state: State, power: float, size: int) -> State:
     fitted = state.inference.fit(pairs, state.guides, False, state.history)
     if fitted.choice.split.is_valid.sum() < 3:
         return state._replace(guides=None)
+    power = min(power, highest_power(fitted.choice, state.rows.prior.size))
     guides = state.inference.steer(fitted, power, state.guides, size)
     return state._replace(guides=guides, history=fitted.choice.race.history)
