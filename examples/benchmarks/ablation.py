@@ -26,10 +26,19 @@ from comparison.quick_score import quick_c2st
 from exact_problems import NOT_GAUSSIAN, OTHER_KINDS, PROBLEMS
 
 from torch_enkiabc import ConvergenceWarning, infer
-from torch_enkiabc.emulation import _columns, _fits, _inference, _race, _rounds, _split, families
+from torch_enkiabc.emulation import (
+    _columns,
+    _fits,
+    _inference,
+    _race,
+    _rounds,
+    _split,
+    _trust,
+    families,
+)
 from torch_enkiabc.emulation.families import _regression, _warp, built_in_families
 
-SERIES = ("ma2", "autoregression", "long_curve")  # sequence.py measures those
+SERIES = ("ma2", "autoregression", "long_curve")  # sequence_accuracy.py measures those
 BUDGETS = dict.fromkeys(TASKS, 1000) | dict.fromkeys([*OTHER_KINDS, *NOT_GAUSSIAN], 4000)
 
 
@@ -101,6 +110,7 @@ SWITCHES = {
         lambda choice: choice.race.winner.previous is not None,
     ),
     "flattening of the prior": Switch(lambda: patch.object(_inference, "LEAST_PRIOR_POWER", 1.0)),
+    "limit on trust in early fits": Switch(setting(_trust, "TRUST", usual=1e30)),
     "longer rounds once settled": Switch(setting(_rounds, "SCHEDULE", longest_stride=1)),
 }
 

@@ -1,6 +1,6 @@
 """Run `infer` with its defaults on problems whose posteriors are known, and tabulate the errors.
 
-    python examples/benchmarks/accuracy.py sbibm     # C2ST on the ten tasks, observations 1 to 3
+    python examples/benchmarks/accuracy.py sbibm     # C2ST on the ten tasks, observations 7 to 9
     python examples/benchmarks/accuracy.py exact     # output that is not Gaussian, and other kinds
     python examples/benchmarks/accuracy.py dynamics  # three dynamical models
     python examples/benchmarks/accuracy.py starved   # budgets that are too small
@@ -13,7 +13,6 @@ Each run is kept in --output, so that the command resumes. The sbibm tasks need 
 
 import argparse
 import json
-import time
 import warnings
 from collections import defaultdict
 from functools import cache
@@ -28,13 +27,14 @@ from comparison.tasks import SBIBM
 from exact_problems import NOT_GAUSSIAN, OTHER_KINDS, Exact
 from exact_problems import PROBLEMS as KNOWN
 from fresh_problems import FRESH
+from measuring import Stopwatch, report_warnings
 
 from torch_enkiabc import ConvergenceWarning, infer
 
 PROBLEMS = KNOWN | FRESH
 TASKS = {task.__name__: task for task in SBIBM}
 SUITES = {  # problem, budget, seed
-    "sbibm": list(product(TASKS, (1000, 10_000), (1, 2, 3))),
+    "sbibm": list(product(TASKS, (1000, 10_000), (7, 8, 9))),
     "exact": [*product(NOT_GAUSSIAN, [50_000], [1]), *product(OTHER_KINDS, [10_000], [1])],
     "dynamics": [
         *product(["lotka_volterra"], [2000], range(10)),
@@ -67,21 +67,12 @@ def compare(draws, mean, sd):
 
 def measure(name, budget, seed, file):
     problem, reference = build(name, seed)
-    simulating = 0.0
-
-    def simulator(theta):
-        nonlocal simulating
-        start = time.process_time()
-        x = problem.simulator(theta)
-        simulating += time.process_time() - start
-        return x
-
     options = {"max_simulations": budget, "seed": seed, "progress": False}
     if reference is not None and budget in (1000, 10_000):
         options["num_samples"] = len(reference)
-    start = time.process_time()
-    run = infer(simulator, problem.prior, problem.x_o, **options)
-    seconds = time.process_time() - start - simulating
+    watch = Stopwatch(problem.simulator)
+    run = infer(watch.simulator, problem.prior, problem.x_o, **options)
+    seconds = watch.seconds
     draws = run.samples.flatten(0, 1).double()
     np.save(file.with_suffix(".npy"), draws.float().numpy())
     has_evidence = None not in (problem.log_evidence, run.log_evidence)
@@ -95,14 +86,6 @@ def measure(name, budget, seed, file):
         "checks": run.checks,
         "account": str(run),
     }
-
-
-def is_wrong(row):
-    return row["mean_error"] > 0.5 or row["sd_ratios"][0] < 2 / 3
-
-
-def is_accurate(row):
-    return row["mean_error"] <= 0.25 and 0.8 <= row["sd_ratios"][0] <= row["sd_ratios"][1] <= 1.2
 
 
 def describe(rows):
@@ -133,9 +116,7 @@ def report(groups):
         if others := [row["by_filter"] for row in rows if row.get("by_filter")]:
             print(f"| The same, against the filter | | | | {describe(others)} | | | |")
     rows = [row for own in groups.values() for row in own]
-    for label, belongs in (("wrong", is_wrong), ("accurate", is_accurate)):
-        warned = [bool(row["problems"]) for row in rows if belongs(row)]
-        print(f"Of {len(rows)} runs, {len(warned)} were {label}, and {sum(warned)} of them warned.")
+    report_warnings([(row["mean_error"], row["sd_ratios"], row["problems"]) for row in rows])
     if rows := [row for row in rows if row["evidence_error"] is not None]:
         covered = sum(abs(row["evidence_error"]) < 2 * row["evidence_se"] for row in rows)
         print(f"Of {len(rows)} log evidences, {covered} lay within two standard errors.")

@@ -10,11 +10,12 @@ The two take turns, run by run, on one thread. Times are CPU seconds, and leave 
 import argparse
 import multiprocessing
 import sys
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import geometric_mean, mean
+
+from measuring import Stopwatch
 
 HERE = Path(__file__).resolve().parent
 
@@ -42,18 +43,10 @@ def measure(name, observation, options):
 
     from torch_enkiabc import infer
 
-    task, simulating = TASKS[name](observation, "cpu"), 0.0
-
-    def simulator(theta):
-        nonlocal simulating
-        start = time.process_time()
-        x = task.simulator(theta)
-        simulating += time.process_time() - start
-        return x
-
-    start = time.process_time()
-    run = infer(simulator, task.prior, task.x_o, seed=observation, progress=False, **options)
-    seconds = time.process_time() - start - simulating
+    task = TASKS[name](observation, "cpu")
+    watch = Stopwatch(task.simulator)
+    run = infer(watch.simulator, task.prior, task.x_o, seed=observation, progress=False, **options)
+    seconds = watch.seconds
     return seconds, quick_c2st(run.samples.flatten(0, 1), task.reference())
 
 
@@ -64,7 +57,7 @@ def main():
     parser.add_argument("--against", type=Path, required=True, help="the other checkout")
     parser.add_argument("--budget", type=int, default=1000)
     parser.add_argument("--rounds", type=int, help="num_rounds, for this checkout alone")
-    parser.add_argument("--observations", nargs="+", type=int, default=[4, 5, 6])
+    parser.add_argument("--observations", nargs="+", type=int, default=[7, 8, 9])
     parser.add_argument("--tasks", nargs="+")
     options = parser.parse_args()
     shared = {"max_simulations": options.budget}

@@ -10,20 +10,29 @@ command resumes. The real data come from statsmodels.
 
 import argparse
 import json
-import time
 import warnings
 from pathlib import Path
 from statistics import median
 
 import torch
-from sequence_problems import PROBLEMS, exact_moments
+from measuring import Stopwatch, report_warnings
+from sequence_problems import LONG_OUTPUT, SERIES, exact_moments
+from sequence_unseen import UNSEEN_LONG_OUTPUT, UNSEEN_SERIES
 
 from torch_enkiabc import infer
+
+SUITES = {
+    "Series": SERIES,
+    "Long output": LONG_OUTPUT,
+    "Unseen series": UNSEEN_SERIES,
+    "Unseen long output": UNSEEN_LONG_OUTPUT,
+}
+PROBLEMS = {name: each for suite in SUITES.values() for name, each in suite.items()}
 
 
 def by_infer(simulator, prior, x_o, budget, seed):
     run = infer(simulator, prior, x_o, max_simulations=budget, seed=seed, progress=False)
-    return run.samples.flatten(0, 1), run.problems, str(run)
+    return run.samples.flatten(0, 1), run.problems, run.checks, str(run)
 
 
 def by_npe(simulator, prior, x_o, budget, seed):
@@ -49,33 +58,29 @@ def by_npe(simulator, prior, x_o, budget, seed):
     box = BoxUniform(prior.base_dist.low.float(), prior.base_dist.high.float())
     method = NPE(box, network, show_progress_bars=False).append_simulations(theta.float(), x)
     posterior = method.build_posterior(method.train())
-    return posterior.sample((2000,), x=arrange(x_o[None]), show_progress_bars=False), (), ""
+    return posterior.sample((2000,), x=arrange(x_o[None]), show_progress_bars=False), (), {}, ""
 
 
 METHODS = {"infer": by_infer, "npe": by_npe}
 
 
 def measure(name, seed, options):
-    problem, simulating = PROBLEMS[name], 0.0
+    problem = PROBLEMS[name]
     x_o, file = problem.data(seed), options.output / f"exact-{name}-{seed}.json"
     if not file.exists():
         file.write_text(json.dumps([each.tolist() for each in exact_moments(problem, x_o)]))
     mean, sd = torch.tensor(json.loads(file.read_text()))
 
-    def simulator(theta):
-        nonlocal simulating
-        start = time.process_time()
-        x = problem.model.simulate(theta)
-        simulating += time.process_time() - start
-        return x
-
-    start, method = time.process_time(), METHODS[options.method]
-    draws, problems, account = method(simulator, problem.prior, x_o, options.budget, seed)
+    watch, method = Stopwatch(problem.model.simulate), METHODS[options.method]
+    draws, problems, checks, account = method(
+        watch.simulator, problem.prior, x_o, options.budget, seed
+    )
     return {
-        "seconds": time.process_time() - start - simulating,
+        "seconds": watch.seconds,
         "shift": float(((draws.mean(0) - mean) / sd).abs().max()),
         "ratios": (draws.std(0) / sd).tolist(),
         "problems": problems,
+        "checks": checks,
         "account": account,
     }
 
@@ -114,9 +119,12 @@ def main(arguments=None):
             file = options.output / f"{options.method}-{name}-{options.budget}-{seed}.json"
             if not file.exists():
                 file.write_text(json.dumps(measure(name, seed, options)))
-            everything.append(json.loads(file.read_text()))
+            everything.append(json.loads(file.read_text()) | {"name": name})
         print(describe(name, everything[-len(options.seeds) :]), flush=True)
-    print(describe("All", everything))
+    for label, suite in SUITES.items():
+        if rows := [row for row in everything if row["name"] in suite]:
+            print(describe(label, rows))
+    report_warnings([(row["shift"], row["ratios"], row["problems"]) for row in everything])
 
 
 if __name__ == "__main__":

@@ -449,22 +449,19 @@ SERIES = {
     "coupled_with_gaps": coupled_with_gaps(),
     "uneven_times": uneven_times(),
     "nile": nile(),
-}
-LONG_OUTPUT = {
-    "peak": peak(),
-    "photon_line": photon_line(),
-    "blob": blob(),
-    "random_field": random_field(),
-}
-UNSEEN = {  # no setting of the method was chosen on these
     "long_memory": long_memory(),
     "threshold": threshold(),
     "rare_cases": rare_cases(),
     "trend_and_season": trend_and_season(),
     "twelve_variables": twelve_variables(),
     "sunspots": sunspots(),
+}
+LONG_OUTPUT = {
+    "peak": peak(),
+    "photon_line": photon_line(),
+    "blob": blob(),
+    "random_field": random_field(),
     "line_in_red_noise": line_in_red_noise(),
     "periodogram": periodogram(),
     "star": star(),
 }
-PROBLEMS = SERIES | LONG_OUTPUT | UNSEEN

@@ -13,7 +13,7 @@ def column(output, name, index):
 
 
 def test_demo(run_example, tmp_path):
-    output = run_example("demo.py", "--min-ess 10")
+    output = run_example("demo.py", "--max-simulations 400 --min-ess 10")
     assert column(output, "predator_death", 1) == pytest.approx([0.588, 0.588], abs=0.06)
     assert (tmp_path / "output/demo.png").exists()
 

@@ -9,11 +9,12 @@ import os
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+
+from ._warn import warn
 
 _POLL_SECONDS = 0.05
 # A thread that stands in one of these modules is taken to wait for other threads.
@@ -128,11 +129,10 @@ class _Turns:
                 return
             if still > _PATIENCE_SECONDS and not top.is_lent:
                 top.has_stalled = True
-                warnings.warn(
+                warn(
                     f"Another thread has held the global random generators for {still:.0f} s, so "
                     "this one now shares them, and seed= may not fix the draws. Run such calls in "
-                    "processes instead of threads.",
-                    stacklevel=2,
+                    "processes instead of threads."
                 )
                 return
             self._num_waiting += 1

@@ -1,7 +1,6 @@
 """Could the simulator have produced the data? A conformal test that names the summaries."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,6 +12,7 @@ from torch import Tensor
 from .._runtime._ambient import insulated
 from .._runtime._checks import fraction, shortlist
 from .._runtime._random import seeded_everywhere
+from .._runtime._warn import warn
 from ..simulation._ledger import Ledger
 from ..simulation._prior import as_prior
 from ..simulation._problem import open_problem
@@ -119,7 +119,7 @@ def check_observation(
             check = run_check(pilot, sample, source, level, names)
     check = replace(check, num_simulations=ledger.num_simulations)
     if check.outside:
-        warnings.warn(check.explanation, ObservationWarning, stacklevel=4)
+        warn(check.explanation, ObservationWarning)
     return check
 
 

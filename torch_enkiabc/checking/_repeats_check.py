@@ -4,12 +4,12 @@ Three signs are looked for. Rows with the same inputs have the same output. Resi
 fixed distance in the table, as when every job starts from one seed. Or they fall into a few clumps.
 """
 
-import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._runtime._warn import warn
 from ..emulation._split import Split
 from ..emulation._twins import find_twins
 from ..emulation.families._dictionary import Dictionary
@@ -90,7 +90,7 @@ def warn_if_deterministic(theta: Tensor, x: Tensor) -> bool:
     values = x[first].nan_to_num(0.0, 0.0, 0.0).unique()
     if (values != values.round()).sum() < LIMITS.telling_values or not _twins_agree(theta, x):
         return False
-    warnings.warn(f"{_SAME}. {_DETERMINISTIC}", stacklevel=2)
+    warn(f"{_SAME}. {_DETERMINISTIC}")
     return True
 
 

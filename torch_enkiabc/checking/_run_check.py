@@ -1,12 +1,12 @@
 """Check the data of finished runs, for adapters whose estimator was chosen before the data."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import torch
 
+from .._runtime._warn import warn
 from ..sampling._run import PosteriorRun
 from ..simulation._ledger import BudgetExhausted, Ledger
 from ..simulation._observation import split_trials
@@ -59,12 +59,11 @@ def check_runs(
             except (TooManyFailures, BudgetExhausted):
                 continue
             if checks[-1].outside:
-                warnings.warn(checks[-1].explanation, ObservationWarning, stacklevel=4)
+                warn(checks[-1].explanation, ObservationWarning)
                 break
     if not checks:
-        warnings.warn(
+        warn(
             "The data were not checked against the model, as max_simulations is too small or too "
-            "many simulations fail. Call torch_enkiabc.check_observation.",
-            stacklevel=4,
+            "many simulations fail. Call torch_enkiabc.check_observation."
         )
     return ledger.num_simulations

@@ -118,50 +118,25 @@ def hold_race(
         return Race(None, [], [], history)
     if columns != history.columns or not RULES.uses_warm_starts:
         history = history._replace(warm_starts={})
-    heat, resting = _Heats(split, history), {} if thorough else history.resting
+    heat = _Heats(split, history, {} if thorough else history.resting)
     roots = [Entrant(f"{at} {family.name}", family) for at, family in enumerate(families)]
-    is_final = thorough and not explores
     size = split.breadths[min(history.breadth, len(split.breadths) - 1)]
 
-    entries = heat([each for each in roots if each.key not in resting], size, is_final)
-    entries = entries or heat([each for each in roots if each.key in resting], size, False)
-    losers, growing = [], entries if explores else []
-    while growing := [each for each in growing if heat.is_close(each, best_of(entries))]:
-        pairs = [(old, new) for old in growing for new in heat.variants(old)]
-        parents = {new.key: old for old, new in pairs}
-        # While it only steers, a dear variant is tried only for the leader.
-        pairs = [
-            (old, new)
-            for old, new in pairs
-            if thorough or old is best_of(entries) or heat.cost(new, size) < RULES.dear
-        ]
-        fresh = heat([new for _, new in pairs if new.key not in resting], size, False)
-        growing = [each for each in fresh if gain(each, parents[each.key])[0] > RULES.least_gain]
-        losers += [each for each in fresh if gain(each, parents[each.key])[0] <= 0]
-        entries = entries + fresh
-    quick, is_small = entries, split.breadths[-1] <= SHARES.most_rows[False]
-    if thorough and explores:
-        # On few simulations, a cheap family's quick fit ranks it as well as a thorough one.
-        leaders = [each for each in _leaders(quick) if heat.is_close(each, best_of(quick))]
-        ranked = [each for each in leaders if is_small and not each.is_dear]
-        others = [each.entrant for each in leaders if each.is_dear or not is_small]
-        late = [root for root in roots if all(each.key != root.key for each in quick)]
-        ranked += heat([*others, *late], size, True)
-        # The nearest simulations are the easiest, so those that have declined are offered them.
-        late = [root for root in late if all(each.key != root.key for each in ranked)]
-        entries = ranked + heat(late * (size > split.breadths[0]), split.breadths[0], True) or quick
+    entries = heat(heat.awake(roots), size, thorough and not explores)
+    entries = entries or heat([each for each in roots if each.key in heat.resting], size, False)
+    quick, losers = _try_variants(heat, entries, size, thorough) if explores else (entries, [])
+    entries = _hold_final(heat, roots, quick, size) if thorough and explores else quick
     if not entries:
         return Race(None, [], [], history)
-    winner = best_of(entries)
-    if explores and not winner.is_dear:
-        sizes = [other for other in split.breadths if other != winner.size]
+    if explores and not (leader := best_of(entries)).is_dear:
+        sizes = [other for other in split.breadths if other != leader.size]
         if not thorough:  # the rounds take turns, and each third tries none
             sizes = sizes[history.num_races % 3 :][:1]
-        entries = entries + heat.run([(winner.entrant, each) for each in sizes], winner.is_thorough)
-        winner = best_of(entries)
+        entries = entries + heat.run([(leader.entrant, each) for each in sizes], leader.is_thorough)
+    winner = best_of(entries)
 
     losers += [each for each in quick if not heat.is_close(each, winner)]
-    rests = {key: left - 1 for key, left in resting.items() if left > 1}
+    rests = {key: left - 1 for key, left in heat.resting.items() if left > 1}
     rests |= {each.key: int(_rest_of(each) / 2) for each in quick}
     rests |= {each.key: round(_rest_of(each)) for each in losers}
     starts = heat.warm_starts | {winner.key: getattr(winner.fit, "warm_start", None) or {}}
@@ -173,6 +148,41 @@ def hold_race(
         history.num_races + 1,
     )
     return Race(winner, _leaders(entries), heat.entries, history)
+
+
+def _try_variants(
+    heat: "_Heats", entries: list[Entry], size: int, thorough: bool
+) -> tuple[list[Entry], list[Entry]]:
+    """The entries with their variants, for as long as those gain; and the variants that did not."""
+    losers, growing = [], entries
+    while growing := [each for each in growing if heat.is_close(each, best_of(entries))]:
+        pairs = [(old, new) for old in growing for new in heat.variants(old)]
+        parents = {new.key: old for old, new in pairs}
+        # While it only steers, a dear variant is tried only for the leader.
+        wanted = [
+            new
+            for old, new in pairs
+            if thorough or old is best_of(entries) or heat.cost(new, size) < RULES.dear
+        ]
+        fresh = heat(heat.awake(wanted), size, False)
+        growing = [each for each in fresh if gain(each, parents[each.key])[0] > RULES.least_gain]
+        losers += [each for each in fresh if gain(each, parents[each.key])[0] <= 0]
+        entries = entries + fresh
+    return entries, losers
+
+
+def _hold_final(heat: "_Heats", roots: list[Entrant], quick: list[Entry], size: int) -> list[Entry]:
+    """Thorough fits of the leaders, and of the families that declined a quick one."""
+    narrowest, is_small = heat.split.breadths[0], heat.split.breadths[-1] <= SHARES.most_rows[False]
+    leaders = [each for each in _leaders(quick) if heat.is_close(each, best_of(quick))]
+    # On few simulations, a cheap family's quick fit ranks it as well as a thorough one.
+    ranked = [each for each in leaders if is_small and not each.is_dear]
+    others = [each.entrant for each in leaders if each.is_dear or not is_small]
+    late = [root for root in roots if all(each.key != root.key for each in quick)]
+    ranked += heat([*others, *late], size, True)
+    # The nearest simulations are the easiest, so those that have declined are offered them.
+    late = [root for root in late if all(each.key != root.key for each in ranked)]
+    return ranked + heat(late * (size > narrowest), narrowest, True) or quick
 
 
 def refit(split: Split, winner: Entry, thorough: bool) -> Fit:
@@ -238,8 +248,9 @@ def _leaders(entries: Sequence[Entry]) -> list[Entry]:
 class _Heats:
     """Fits and scores entrants. Those on the same simulations share a `Training`'s memo."""
 
-    def __init__(self, split: Split, history: History) -> None:
-        self._split, self._history, self.warm_starts = split, history, dict(history.warm_starts)
+    def __init__(self, split: Split, history: History, resting: Mapping[str, int]) -> None:
+        self.split, self.resting = split, resting
+        self._history, self.warm_starts = history, dict(history.warm_starts)
         self.entries: list[Entry] = []
         self._trainings: dict[tuple[int, bool], Training] = {}
 
@@ -257,7 +268,7 @@ class _Heats:
                 )
                 self.warm_starts[entrant.key] = getattr(fit, "warm_start", None) or {}
                 entries.append(
-                    Entry(*entrant, cost, size, thorough, previous, fit, self._split.score(fit))
+                    Entry(*entrant, cost, size, thorough, previous, fit, self.split.score(fit))
                 )
         self.entries += entries
         return entries
@@ -267,9 +278,12 @@ class _Heats:
             return 1.0
         return entrant.family.cost(self._training(entrant.key, size, False))
 
+    def awake(self, entrants: Sequence[Entrant]) -> list[Entrant]:
+        return [each for each in entrants if each.key not in self.resting]
+
     def is_close(self, entry: Entry, leader: Entry) -> bool:
         least, each, most = RULES.margin
-        margin = min(max(least, each * len(self._split.columns.fitted)), most)
+        margin = min(max(least, each * len(self.split.columns.fitted)), most)
         return sum(gain(entry, leader)) > -margin
 
     def variants(self, entry: Entry) -> list[Entrant]:
@@ -279,6 +293,6 @@ class _Heats:
 
     def _training(self, key: str, size: int, thorough: bool) -> Training:
         if (size, thorough) not in self._trainings:
-            split = self._split
+            split = self.split
             self._trainings[size, thorough] = split.training(split.ranked[:size], thorough)
         return replace(self._trainings[size, thorough], previous=self.warm_starts.get(key) or None)

@@ -15,8 +15,9 @@ from ._fits import Choice
 
 class Trust(NamedTuple):
     num_cases: int = 24  # held-out simulations
-    num_rivals: int = 24  # other values of each parameter, for each case
-    most_values: int = 3_000_000  # over all cases and rivals
+    num_rivals: int = 16  # other values of each parameter, for each case
+    most_rivals: int = 64  # for each case, unless there are more parameters
+    most_values: int = 2_000_000  # over all cases and rivals
     quantile: float = 0.9  # of the cases' handicaps
     usual: float = (
         2.0  # nats of handicap under a right fit, beside the log of the parameters' number
@@ -34,7 +35,7 @@ def highest_power(choice: Choice, num_parameters: int) -> float:
         return 1.0
     cases, size = split.held_out[: TRUST.num_cases], len(split.columns.fitted)
     own, outputs = split.inputs[cases], split.outputs[cases][:, split.columns.fitted]
-    count = TRUST.num_rivals * num_parameters
+    count = min(TRUST.num_rivals * num_parameters, TRUST.most_rivals)
     count = max(num_parameters, min(count, TRUST.most_values // (len(cases) * size)))
     picks = split.near[torch.randint(len(split.near), (len(cases), count), device=own.device)]
     columns = torch.arange(own.shape[1], device=own.device)

@@ -4,13 +4,14 @@ sbi and Pyro call a density without saying what for, so the call stack is the on
 """
 
 import inspect
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+
+from .._runtime._warn import warn
 
 
 class NoisyLikelihoodWarning(UserWarning):
@@ -51,14 +52,13 @@ class Guard:
         if algorithm := _look_up(self.refused, callers):
             self.refuse(algorithm)
         if advice := _look_up(self.biased, callers):
-            warnings.warn(f"{advice} {self.remedy}", NoisyLikelihoodWarning, stacklevel=3)
+            warn(f"{advice} {self.remedy}", NoisyLikelihoodWarning)
         elif not any(caller.startswith(self.safe) for caller in callers):
-            warnings.warn(
+            warn(
                 "This log density is a noisy estimate: every call simulates afresh. It serves "
                 "for plots and importance weights, but slice, gradient, rejection and "
                 f"variational samplers and optimisers go wrong with it. {self.remedy}",
                 NoisyLikelihoodWarning,
-                stacklevel=3,
             )
 
     def refuse(self, algorithm: str) -> NoReturn:

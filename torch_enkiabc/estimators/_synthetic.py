@@ -1,7 +1,6 @@
 """Synthetic likelihood: a Gaussian, or a Gaussian copula, fitted to simulated summaries."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ from torch import Tensor
 from .._runtime._ambient import insulated
 from .._runtime._checks import as_tensor, choice, count, number
 from .._runtime._random import seeded
+from .._runtime._warn import warn
 from ..kalman._density import gaussian_log_density, unbiased_log_density
 from ..kalman._moments import moments
 from ..simulation._parameters import arrange_theta
@@ -233,10 +233,9 @@ class SyntheticLikelihood(InflatingEstimator):
             raise ValueError(f"The summaries' covariance is singular: {problems[True]}. {_REMEDY}")
         for is_shared in problems.keys() - self._warned:
             self._warned.add(is_shared)
-            warnings.warn(
+            warn(
                 f"The summaries' covariance is singular at some theta: {problems[is_shared]}. "
-                f"{_CONSEQUENCES[is_shared]} {_REMEDY}",
-                stacklevel=2,
+                f"{_CONSEQUENCES[is_shared]} {_REMEDY}"
             )
 
     def working_floats(self, num_members: int, data_size: int) -> int:

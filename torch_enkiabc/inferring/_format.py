@@ -8,17 +8,22 @@ from typing import Any
 from torch import Tensor
 
 from .._runtime._journal import Record
-from .._runtime._random import derive_seed, seeded
+from .._runtime._random import derive_seed
 from .._runtime._storage import prefixed, under
 from ..emulation._race import History
 from ..emulation._rounds import State
 from ..emulation._table import PROBE, STORED, Table
 from ..hierarchy._rows import GroupedRows
-from ..sampling._identity import agree, another_problem, compare_settings
+from ..sampling._identity import (
+    agree,
+    another_problem,
+    compare_settings,
+    probe_prior,
+    require_checkpoint,
+)
 from ..sampling._run import PosteriorRun
 from ..simulation._problem import Problem
 
-_NUM_PRIOR_PROBES = 16
 _COLUMNS = ("inputs", "outputs", "is_told", "rounds", "seeds")  # a table's, as the file names them
 
 
@@ -32,10 +37,7 @@ def pack(
         "study": {"num_closed": state.num_closed, "stride": state.stride, "history": history},
         "notes": notes,
     }
-    prior, device = state.rows.joint, state.rows.prior.device
-    with seeded(0, device):  # a prior is code, so its density at some points stands for it
-        theta = prior.sample(_NUM_PRIOR_PROBES)
-    tensors = {"probe/theta": theta, "probe/log_prior": prior.log_prob(theta)}
+    tensors = prefixed("probe/", probe_prior(state.rows.joint, state.rows.prior.device))
     tensors |= prefixed("table/", dict(zip(_COLUMNS, state.table, strict=True)))
     tensors |= prefixed("history/", warm_starts)
     if state.inference is not None:
@@ -50,11 +52,7 @@ def pack(
 
 def upgrade(archive: Record, path: Path) -> Record:
     """In the newest format. Any other kind of file is refused."""
-    if "checkpoint" not in archive.values:
-        raise ValueError(
-            f"{path} is a saved run, which cannot be resumed. It was left untouched: open it "
-            "with PosteriorRun.load, and give checkpoint another path."
-        )
+    require_checkpoint(archive.values, path)
     if "rounds" in archive.values["checkpoint"]:
         return _from_format_2(archive)
     if "study" not in archive.values["checkpoint"]:

@@ -4,7 +4,6 @@ import inspect
 import math
 import sys
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime._warn import warn
 from ..emulation._conditions import as_row_simulator
 from ..emulation._rounds import State
 from ..emulation._run import EmulatedRun
@@ -280,7 +280,7 @@ class RunningStudy(Study):
             yield
         except OSError as error:
             self._is_unsaved = True
-            warnings.warn(f"The checkpoint could not be saved: {error}", stacklevel=2)
+            warn(f"The checkpoint could not be saved: {error}")
 
 
 def _describe_code(fn: Any) -> list[str | None]:

@@ -3,7 +3,6 @@
 import difflib
 import os
 import shlex
-import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, nullcontext
@@ -16,6 +15,7 @@ import numpy as np
 import torch
 
 from .._runtime._turns import TURNS
+from .._runtime._warn import warn
 from ..simulation._call import Block
 from ..simulation._dispatch import Task, dispatch
 from ..simulation._errors import describe_error
@@ -150,10 +150,7 @@ class Command(Simulator):
                 "argument or a template. To name the parameters, give the prior as a dict."
             )
         if unused:
-            warnings.warn(
-                f"The command has no placeholder for {unused}, so the program never sees that.",
-                stacklevel=2,
-            )
+            warn(f"The command has no placeholder for {unused}, so the program never sees that.")
 
     def _finish(
         self, blocks: Sequence[Block], eager: bool, forms: Forms | None, keep: Keep

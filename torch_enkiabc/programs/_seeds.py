@@ -1,10 +1,9 @@
 """The seed that a program gets, and whether the program heeds it."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from .._runtime._warn import warn
 from ..simulation._call import Block
 
 _LIMIT = 2**31  # R and Fortran take a signed 32-bit integer
@@ -59,4 +58,4 @@ class SeedWatch:
         )
         if (is_deaf or self._is_erratic) and not self._has_warned:
             self._has_warned = True
-            warnings.warn(_SAME_FOR_ALL_SEEDS if is_deaf else _ERRATIC, stacklevel=2)
+            warn(_SAME_FOR_ALL_SEEDS if is_deaf else _ERRATIC)

@@ -1,12 +1,11 @@
 """What is wrong with a run, and what to do about it."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._runtime._warn import warn
 from ._diagnostics import longest_stay
 
 STUCK_ACCEPTANCE = 0.01
@@ -46,11 +45,9 @@ class ConvergenceWarning(UserWarning):
 
 def warn_of(message: str, runs: Sequence[Any]) -> None:
     """Where warnings are errors, the exception carries the finished runs."""
-    warning, frame, level = ConvergenceWarning(message), inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("torch_enkiabc", "torch.")):
-        frame, level = frame.f_back, level + 1
+    warning = ConvergenceWarning(message)
     try:
-        warnings.warn(warning, stacklevel=level)
+        warn(warning)
     except ConvergenceWarning:
         vars(warning).update(run=runs[0], runs=list(runs))
         warning.add_note("The run did finish, and is in error.run.")

@@ -1,7 +1,6 @@
 """Tell whether a checkpoint belongs to the problem at hand, and read and write it safely."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from .._runtime._random import seeded
 from .._runtime._storage import read_archive, write_archive
+from .._runtime._warn import warn
 from .._version import __version__
 from ..simulation._ledger import BudgetExhausted
 from ..simulation._observation import Observation
@@ -23,12 +23,16 @@ _NUM_MODEL_PROBES = 2
 
 def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     header, tensors = read_archive(path)
+    require_checkpoint(header, path)
+    return header, tensors
+
+
+def require_checkpoint(header: Mapping[str, Any], path: Path) -> None:
     if "checkpoint" not in header:
         raise ValueError(
             f"{path} is a saved run, which cannot be resumed. It was left untouched: open it "
             "with PosteriorRun.load, and give checkpoint another path."
         )
-    return header, tensors
 
 
 def peek(path: Path | None) -> tuple[int, bool]:
@@ -45,7 +49,7 @@ def save_or_warn(path: Path, header: dict[str, Any], tensors: dict[str, Tensor])
     try:
         write_archive(path, header, tensors)
     except OSError as error:
-        warnings.warn(f"The checkpoint could not be saved: {error}", stacklevel=2)
+        warn(f"The checkpoint could not be saved: {error}")
 
 
 def another_problem(path: Path, difference: str) -> ValueError:
@@ -66,13 +70,19 @@ def compare_settings(then: dict[str, Any], now: dict[str, Any]) -> str | None:
     return None
 
 
+def probe_prior(prior: Prior, device: torch.device) -> dict[str, Tensor]:
+    """A prior is code, so its density at some points stands for it."""
+    with seeded(0, device):
+        theta = prior.sample(_NUM_PRIOR_PROBES)
+    return {"theta": theta, "log_prior": prior.log_prob(theta)}
+
+
 def take_probes(
     prior: Prior, data: Observation, model: Callable[[Tensor], Tensor] | None, start: Any = None
 ) -> dict[str, Tensor]:
     """Functions cannot be compared, so record what they return at some points."""
-    with seeded(0, prior.device):
-        theta = prior.sample(_NUM_PRIOR_PROBES)
-    probes = {"x_o": data.values, "theta": theta, "log_prior": prior.log_prob(theta)}
+    probes = {"x_o": data.values} | probe_prior(prior, prior.device)
+    theta = probes["theta"]
     # The simulator may be unusable far from a start that the user chose.
     where = (theta if start is None else theta.new_tensor(start))[:_NUM_MODEL_PROBES]
     if model is not None and agree(output := model(where), model(where)):  # some ignore seeds

@@ -4,7 +4,6 @@ import inspect
 import math
 import multiprocessing
 import os
-import warnings
 from collections import OrderedDict
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import Tensor
 from .._runtime._ambient import insulated
 from .._runtime._checks import count
 from .._runtime._random import derive_seed, resolve_seed
+from .._runtime._warn import warn
 from ..estimators._base import LikelihoodEstimator
 from ..simulation._ledger import Ledger
 from ..simulation._prior import as_prior
@@ -175,7 +175,7 @@ class PseudoMarginalKernel(MCMCKernel):
         noise = float(phase.noise) if isinstance(phase, Sampling) else math.nan
         if rate < STUCK_ACCEPTANCE and isinstance(phase, Sampling):
             message = f"The chain is stuck: it accepted {rate:.1%} of its steps. {remedy(noise)}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         return {
             "divergences": [],  # ArviZ expects them of every kernel
             "acceptance rate": rate,

@@ -1,7 +1,6 @@
 """Ensemble Kalman inversion on θ itself (Duffield and Singh, 2022): a quick, rough posterior."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from .._numerics._noise import normal_like
 from .._runtime._ambient import insulated
 from .._runtime._checks import count, fraction, positive_number
 from .._runtime._random import seeded
+from .._runtime._warn import warn
 from ..estimators._tolerance import as_scale, bandwidth
 from ..kalman._moments import moments
 from ..kalman._schedules import adaptive_temperature
@@ -136,7 +136,7 @@ def invert_parameters(
         theta, log_density = prior.locate(states)
         samples = _refill(theta[log_density.isfinite()], num_members)
     for problem in errors.problems:
-        warnings.warn(problem, stacklevel=3)
+        warn(problem)
     return ParameterInversion(
         samples, torch.cat(temperatures[1:]), ledger.num_simulations, model.num_failures
     )
@@ -212,7 +212,7 @@ def _check_size(valid: Tensor, num_parameters: int, num_summaries: int, is_first
     if num_valid <= num_parameters + num_summaries + 1:
         raise ValueError(f"{situation}: too few to estimate the noise. {remedy}")
     if is_first and num_valid < _MEMBERS_PER_SUMMARY * num_summaries:
-        warnings.warn(f"{situation}: the result will be too narrow. {remedy}", stacklevel=4)
+        warn(f"{situation}: the result will be too narrow. {remedy}")
 
 
 def _whiten_by_noise(states: Tensor, residuals: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ an xarray Dataset, a NumPy record array, or a named tuple of numbers.
 
 import numbers
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._runtime._checks import shortlist
+from .._runtime._warn import warn
 
 # Columns that say when or which, and are dropped without a word if the simulator lacks them.
 _INDEX_NAME = re.compile(r"t|times?|dates?|days?|years?|steps?|index|id|trial|unnamed: \d+")
@@ -226,14 +226,14 @@ def _match_labels(
         if len(missing) != len(unused) or (wanted.is_text and not is_unrelated):
             raise ValueError(f"{finding} Give both the same labels, or pass a plain array.")
         if not is_unrelated or (wanted.is_text and given.is_text):
-            warnings.warn(f"{finding} The rows are taken in the order they stand.", stacklevel=2)
+            warn(f"{finding} The rows are taken in the order they stand.")
         return values
     if unused:
         message = f"{label} has the rows {shortlist(unused)}, which {owner} lacks."
-        warnings.warn(f"{message} They are left out.", stacklevel=2)
+        warn(f"{message} They are left out.")
     if missing:
         message = f"{label} lacks the rows {shortlist(missing)}, which {owner} has."
-        warnings.warn(f"{message} They count as missing values.", stacklevel=2)
+        warn(f"{message} They count as missing values.")
         values = torch.cat([values, torch.full_like(values.narrow(dim, 0, 1), torch.nan)], dim)
     order = [len(given.labels) if at is None else at for at in found]
     return values.index_select(dim, torch.tensor(order, device=values.device))
@@ -275,10 +275,9 @@ def align_rows(value: Any, like: Any, label: str, owner: str) -> Any:
         count = Axis.of(range(size))
         order = permutation(*(each if each.labels else count for each in (index, own_index)))
         if order is not None and order != sorted(order):
-            warnings.warn(
+            warn(
                 f"The index of {label} is in another order than that of {owner}, so their rows are "
-                "matched by it. To match them by position, call reset_index(drop=True) on both.",
-                stacklevel=2,
+                "matched by it. To match them by position, call reset_index(drop=True) on both."
             )
             return _take_rows(value, order)
     return value

@@ -2,12 +2,12 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .._runtime._warn import warn
 from ._ledger import affordable
 
 _CALLS = 8
@@ -81,5 +81,5 @@ def refuse_padding(simulations: Tensor) -> None:
             continue
         if len(lengths) >= 0.8 * len(gaps):
             raise ValueError(_PADDING.format(share="most"))
-        warnings.warn(_PADDING.format(share="some"), stacklevel=2)
+        warn(_PADDING.format(share="some"))
         return

@@ -1,9 +1,9 @@
 """Warnings for simulators whose noise repeats, which would make a posterior too narrow."""
 
-import warnings
-
 import torch
 from torch import Tensor
+
+from .._runtime._warn import warn
 
 _REMEDY = (
     "If the simulator seeds a generator (np.random.seed, torch.manual_seed, default_rng(0)), "
@@ -15,11 +15,10 @@ def warn_if_identical(simulations: Tensor) -> None:
     """Warn if, in simulations `(n, M, *event)`, no θ has two members that differ."""
     first = simulations[:, :1]
     if simulations.shape[1] > 1 and (simulations == first).all() and first.isfinite().any():
-        warnings.warn(
+        warn(
             "The simulator returned identical members for one theta: it may reseed itself, or "
             f"draw one noise for its whole batch. {_REMEDY} If it is deterministic, epsilon acts "
-            "as the observation noise.",
-            stacklevel=2,
+            "as the observation noise."
         )
 
 
@@ -28,8 +27,7 @@ def warn_if_repeated(first: Tensor, second: Tensor) -> None:
     first, second = first[: len(second)], second[: len(first)]
     # A few coinciding counts prove nothing; eight distinct rows in the same order do.
     if torch.equal(first, second) and len(first.unique(dim=0)) >= 8:
-        warnings.warn(
+        warn(
             f"Two calls of the simulator returned identical members: it reseeds itself, so the "
-            f"posterior will be wrong. {_REMEDY}",
-            stacklevel=2,
+            f"posterior will be wrong. {_REMEDY}"
         )

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, suppress
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from .._runtime._checks import as_tensor, choice, count, positive_number
 from .._runtime._random import derive_seed, resolve_seed
+from .._runtime._warn import warn
 from ._call import Block, Call
 from ._errors import log_errors, log_shared_noise
 from ._forms import LEAD, Forms
@@ -290,11 +290,10 @@ class Simulator:
         if is_shared:
             log_shared_noise()
             self._call = self._call._replace(in_single_rows=True)
-            warnings.warn(
+            warn(
                 "The simulator shares noise between the rows of a batch, as theta + randn(2) does, "
                 "so it is now called with one row at a time, which is slower. Draw the noise for "
-                "every row, or say that it takes one theta: Simulator(fn, batched=False).",
-                stacklevel=2,
+                "every row, or say that it takes one theta: Simulator(fn, batched=False)."
             )
 
     def describe_code(self) -> Any:

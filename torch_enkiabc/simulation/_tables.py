@@ -1,7 +1,6 @@
 """Tables and labelled arrays as tensors, with their columns and rows matched by label."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._runtime._checks import as_tensor, shortlist
+from .._runtime._warn import warn
 from ._labels import (
     Axes,
     Axis,
@@ -120,7 +120,7 @@ def _select(
     used = {name for sources in found for name in sources}
     key, keys = _find_rows(columns, rows, used) if rows and rows.labels else (None, [])
     if unused := [g for g in given if g not in used and g not in keys and not is_index_name(g)]:
-        warnings.warn(f"{label} has {unused}, which {owner} lacks. It is left out.", stacklevel=2)
+        warn(f"{label} has {unused}, which {owner} lacks. It is left out.")
     selected = []
     for name, sources in zip(wanted, found, strict=True):
         parts = _aligned([_Column.read(columns[each], f"{label}[{each!r}]") for each in sources])

@@ -7,7 +7,6 @@ import pickle
 import random
 import sys
 import traceback
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from contextlib import closing
@@ -21,6 +20,7 @@ import torch
 from .._runtime._checks import shortlist
 from .._runtime._random import derive_seed, restoring_generators, seeded_everywhere
 from .._runtime._storage import to_numpy
+from .._runtime._warn import warn
 from ._call import Block, Call
 from ._dispatch import Outdated, Task, dispatch
 from ._fingerprint import Snapshot, is_assigned_at_run_time, is_users
@@ -239,11 +239,10 @@ class _Pickler(cloudpickle.Pickler):
             (torch.Generator, _fresh_torch_generator),
         ):
             if isinstance(obj, kind):
-                warnings.warn(
+                warn(
                     "The simulator holds its own random generator. Workers get fresh ones, so "
                     "seed= cannot fix the draws. Use the global generators, or take an rng "
-                    "argument with Simulator(fn, numpy=True).",
-                    stacklevel=2,
+                    "argument with Simulator(fn, numpy=True)."
                 )
                 return make_fresh, ()
         return super().reducer_override(obj)

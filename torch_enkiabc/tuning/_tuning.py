@@ -1,6 +1,5 @@
 """Choose an estimator and its settings from pilot simulations, and say why."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from torch import Tensor
 from .._runtime._ambient import insulated
 from .._runtime._checks import shortlist
 from .._runtime._random import seeded_everywhere
+from .._runtime._warn import warn
 from ..checking._observation_check import ObservationCheck, TooManyFailures, run_check
 from ..checking._pilot import Pilot, as_draws, draw_from, successes
 from ..estimators._base import LikelihoodEstimator, UnseededTuning
@@ -152,7 +152,7 @@ def tune(
             raise
         if is_long := (length := len(pilot.present)) > _LONG_OUTPUT:
             early.append(describe_length(length))
-            warnings.warn(early[0], stacklevel=4)
+            warn(early[0])
         bar.begin("searching the prior", is_long)
         resolution = find_resolution(successes(pilot.summaries(outputs)[0]).flatten(1))
         move = None
@@ -218,7 +218,7 @@ def tune(
     )
     problems |= dict.fromkeys(errors.problems, UserWarning)
     for text, category in problems.items():
-        warnings.warn(text, category, stacklevel=4)
+        warn(text, category)
     values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(prior.names, start.tolist(), strict=True))
     rows = [
         ("theta", f"{values} ({origin})"),

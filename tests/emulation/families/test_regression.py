@@ -10,6 +10,7 @@ from scipy import stats
 from torch.distributions import LogNormal, MultivariateNormal, Normal
 
 from tests.emulation.toys import training_of
+from torch_enkiabc.emulation.families._curve import Curve
 from torch_enkiabc.emulation.families._dictionary import Dictionary
 from torch_enkiabc.emulation.families._grid import Grid, Interval
 from torch_enkiabc.emulation.families._regression import Regression
@@ -57,15 +58,17 @@ def test_a_line_needs_few_of_the_terms():
     assert int(fit.margins.location.any(1).sum()) < 40  # of 300
 
 
-def test_principal_axes_are_offered_and_help_for_a_tilted_ridge():
-    theta = box(600, 3) @ torch.tensor([[1.0, 1.0, 1.0], [0.1, -0.1, 0.0], [0.0, 0.0, 0.1]])
-    assert Regression().variants(training_of(box(600, 3), theta)) == []
-    (rotated,) = Regression().variants(training_of(theta, theta))
-
+def test_a_learnt_curve_follows_what_polynomials_cannot_and_declines_a_line():
     def truth(theta):
-        return Normal((2 * theta.sum(1, True)).cos(), 0.02)
+        size, middle, rate, time = theta.T[..., None]
+        return Normal((3 + size) * (rate.exp() * (time - middle)).sigmoid(), 0.05)
 
-    assert divergence(truth, theta, rotated)[0] < divergence(truth, theta)[0] - 0.1
+    theta = box(6000, 4)
+    loss, fit = divergence(truth, theta, Curve())
+    assert loss < 0.15 and loss < divergence(truth, theta)[0] / 4
+    same = theta[:1].double().expand(4000, -1)
+    assert abs(fit.sample(same).mean() - truth(same[:1]).mean) < 0.05
+    assert Curve().fit(training_of(theta, Normal(theta[:, :1], 1.0).sample())) is None
 
 
 def test_the_ridge_nears_weighted_least_squares_and_its_leverage():

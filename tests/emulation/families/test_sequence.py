@@ -143,6 +143,15 @@ def test_a_network_fits_two_modes_and_declines_a_gaussian():
     assert Sequence(has_network=True).fit(plain) is None
 
 
+def test_a_long_wandering_series_loses_little_to_its_positions():
+    torch.manual_seed(0)
+    theta = uniform(600, (0.9, 1.1))
+    x = (theta * torch.randn(600, 500)).cumsum(1)
+    fit = Sequence().fit(training(theta[:300], x[:300]))
+    exact = Normal(0.0, theta).log_prob(x.diff(prepend=0 * theta)).sum(1)
+    assert (exact - fit.log_prob(theta, x))[300:].mean() < 1.0
+
+
 def test_a_field_uses_the_row_above():
     torch.manual_seed(0)
     theta = uniform(400, (0.7, 1.4))
