@@ -26,6 +26,7 @@ class Trust(NamedTuple):
 
 
 TRUST = Trust()
+_VALUES_AT_ONCE = 200_000
 
 
 def highest_power(choice: Choice, num_parameters: int) -> float:
@@ -33,7 +34,8 @@ def highest_power(choice: Choice, num_parameters: int) -> float:
     split, winner = choice.split, choice.race.winner
     if winner is None or not len(split.held_out):
         return 1.0
-    cases, size = split.held_out[: TRUST.num_cases], len(split.columns.fitted)
+    cases = split.held_out[: TRUST.num_cases]
+    size = max(len(split.columns.fitted), getattr(winner.fit, "width", 0) // 4)
     own, outputs = split.inputs[cases], split.outputs[cases][:, split.columns.fitted]
     count = min(TRUST.num_rivals * num_parameters, TRUST.most_rivals)
     count = max(num_parameters, min(count, TRUST.most_values // (len(cases) * size)))
@@ -41,7 +43,9 @@ def highest_power(choice: Choice, num_parameters: int) -> float:
     columns = torch.arange(own.shape[1], device=own.device)
     is_changed = torch.arange(count, device=own.device)[:, None] % num_parameters == columns
     rivals = split.inputs[picks].where(is_changed, own[:, None])
-    scores = winner.fit.log_prob(torch.cat([own[:, None], rivals], 1), outputs[:, None])
+    step = max(1, _VALUES_AT_ONCE // (count * size))
+    parts = zip(torch.cat([own[:, None], rivals], 1).split(step), outputs.split(step), strict=True)
+    scores = torch.cat([winner.fit.log_prob(inputs, x[:, None]) for inputs, x in parts])
     handicaps = (scores.nan_to_num(-1e30, -1e30, -1e30).amax(1) - scores[:, 0]).nan_to_num(0, 1e6)
     excess = float(handicaps.quantile(TRUST.quantile)) - TRUST.usual - math.log(num_parameters)
     return TRUST.allowed / max(excess, TRUST.allowed)

@@ -9,6 +9,7 @@ from .._runtime._ambient import insulated
 from .._runtime._parallel import sharing_cores
 from .._runtime._random import seeded
 from ..checking._fit_check import measure
+from ..checking._lost_information import check_information
 from ..emulation._discrete import as_mixed_prior
 from ..emulation._draws import FOR_DESIGN
 from ..emulation._emulator import Emulator
@@ -53,8 +54,9 @@ def check_emulator(
     with seeded(seed, flat.device):
         inference = Inference(rows, observation, None, 0.0, None)
         draws = inference.draw(fitted.likelihood, 1.0, None, _DRAWS, FOR_DESIGN)
-        measures = measure(fitted, rows.whole(draws.theta[0]), 1.0)
+        theta = rows.whole(draws.theta[0])
+        measures, unused = measure(fitted, theta, 1.0), check_information(fitted, theta, remedy)
     labels: Sequence[str] = summary_names(fitted.patterns[0].seen.shape)
     marks = fitted.patterns[measures.reach.pattern].seen
     seen = [label for label, mark in zip(labels, marks, strict=False) if mark]
-    return judge(measures, flat.names, seen, remedy, robust=True)
+    return judge(measures, flat.names, seen, remedy, robust=True, doubts=unused)

@@ -66,7 +66,7 @@ class Curve:
         return f"{self.rest.name} around a learnt curve"
 
     def cost(self, training: Training) -> float:
-        return 7.0 + (self.rest != Regression())
+        return 8.0 + (self.rest != Regression())
 
     def variants(self, training: Training) -> list["Curve"]:
         return [Curve(Mixture(2))] if self == Curve() else []

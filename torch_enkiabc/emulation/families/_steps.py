@@ -24,7 +24,7 @@ class Settings(NamedTuple):
 
     most_steps: tuple[int, int] = (4000, 20_000)  # over all simulations
     most_lagged: int = 6  # values of earlier rows that a step may depend on
-    most_for_network: int = 100  # outputs. Every θ of the sampler takes each step through it
+    short: int = 100  # outputs. Beyond, variants are too slow: each θ passes through every step
     least_covered: float = 0.6  # the share of the outputs that must lie in whole steps
     most_sites: int = 64  # of the data's steps, near which the fitted ones should start
     share_anywhere: float = 0.3  # of the fitted steps, so that the fit knows whole paths too
@@ -103,12 +103,14 @@ class Steps:
         return f"{method} of each row of the series on theta and {memory}"
 
     def cost(self, training: Training) -> float:
-        return 20.0 if self.has_network else 3.0 + self.order
+        if self.has_network:
+            return 20.0
+        return 3.0 + self.order if training.outputs.shape[1] <= SETTINGS.short else 9.0
 
     def variants(self, training: Training) -> list["Steps"]:
-        is_short = training.outputs.shape[1] <= SETTINGS.most_for_network
-        others = [Steps(self.order + 1), *[Steps(self.order, True)] * is_short]
-        return [] if self.has_network else others
+        if self.has_network or training.outputs.shape[1] > SETTINGS.short:
+            return []
+        return [Steps(self.order + 1), Steps(self.order, True)]
 
     def fit(self, training: Training) -> StepsFit | None:
         if (key := Steps(self.order)) not in training.memo:
