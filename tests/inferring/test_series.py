@@ -10,6 +10,7 @@ from torch.distributions import Normal, Uniform
 
 from torch_enkiabc import ConvergenceWarning, infer
 from torch_enkiabc.checking._lost_information import find_loss
+from torch_enkiabc.extend import check_emulator
 
 
 def quietly(*arguments, **options):
@@ -137,6 +138,7 @@ def test_an_echo_beyond_the_filters_is_reported_and_the_remedy_works():
     prior, data = {"echo": Uniform(-0.8, 0.8)}, simulator(torch.tensor([0.3]))[0]
     run = quietly(simulator, prior, data, max_simulations=500, num_rounds=1)
     assert any("values 110 apart" in problem and "summary=" in problem for problem in run.problems)
+    assert "values 110 apart" in check_emulator(run.estimator, prior, data).of_fit[0]
     summary = lambda x: (x[:, :110] * x[:, 110:]).sum(1) / x.square().sum(1)  # noqa: E731
     run = quietly(simulator, prior, data, max_simulations=500, num_rounds=2, summary=summary)
     grid = torch.linspace(-0.8, 0.8, 300)[:, None]
