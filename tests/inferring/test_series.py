@@ -95,7 +95,7 @@ def test_series_of_unequal_length_share_one_fit():
     exact = sum(autoregression_density(grid, grid, 0, each) for each in data)
     assert_matches(run, grid[:, None], exact)
     assert run.x_o.isnan().sum(1).tolist() == [8, 0, 56]
-    assert len({id(model.fit.weights) for model in run.estimator._fits.models.values()}) == 1
+    assert len({id(model.rows) for model in run.estimator._fits.models.values()}) == 1
 
 
 def test_trials_that_differ_along_two_axes_are_refused():

@@ -49,6 +49,13 @@ def test_density_residuals_and_draws_are_those_of_the_chain(family, chain):
     assert torch.allclose(table[2, 4], fit.log_prob(theta[2], paths[4]))
 
 
+def test_one_fit_serves_a_chain_that_ends_early_but_not_one_with_a_gap(chain):
+    fit, (theta, paths) = fit_to(Steps(), *chain), (each[400:] for each in chain)
+    short = fit.marginal(torch.arange(LENGTH) < 8).log_prob(theta, paths[:, :8])
+    assert abs((log_density(theta, paths[:, :8]) - short).mean()) < 0.15
+    assert fit.marginal(torch.arange(LENGTH) != 8) is None
+
+
 def test_a_step_over_a_gap_is_wider():
     torch.manual_seed(0)
     theta, places = 0.5 + torch.rand(700, 1).double(), torch.arange(LENGTH)

@@ -78,6 +78,15 @@ class StepsFit(NamedTuple):
         each = torch.cat([each, self.of_others.residuals(inputs, outputs[..., self.others])], -1)
         return each[..., torch.cat([cut.table[cut.order :].flatten(), self.others]).argsort()]
 
+    def marginal(self, kept: Tensor) -> "StepsFit | None":
+        """The fit of the outputs marked `kept`, if they are a series that ends early."""
+        cut, columns = self.cut, kept.cumsum(0) - 1
+        count = int(kept[cut.table].all(1).cumprod(0).sum())
+        if count <= cut.order or kept[cut.table[count:]].any() or not kept[self.others].all():
+            return None
+        cut = cut._replace(table=columns[cut.table[:count]], waits=cut.waits[: count - cut.order])
+        return self._replace(cut=cut, others=columns[self.others])
+
     def sample(self, inputs: Tensor) -> Tensor:
         cut = self.cut
         paths = inputs.new_zeros(len(inputs), len(self.others) + cut.table[cut.order :].numel())
