@@ -35,6 +35,7 @@ FORMS = {
     "units of one column": CLEAN.replace("prey\n", "prey\n,kg\n"),
     "empty rows and comments": CLEAN.replace("\n2", "\n\n  \n# checked\n2"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
+    "leading separators": "," + CLEAN.replace("\n", "\n,"),
     "joined files": CLEAN.replace("\n3", "\nday,prey\n3"),
     "write.csv": '"","day","prey"\n"1",1,30.5\n"2",2,1250.25\n"3",3,NA\n"4",4,-0.5\n',
     "write.table": '"day" "prey"\n"1" 1 30.5\n"2" 2 1250.25\n"3" 3 NA\n"4" 4 -0.5\n',
@@ -58,6 +59,7 @@ def test_every_form_gives_the_clean_values(form):
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
+        (",count\n,10\n,20\n", {"count": [10, 20]}),
         ("1.5", [1.5]),
         ("NA\n", [math.nan]),
         ("nan -nan -Inf", [math.nan, math.nan, -math.inf]),

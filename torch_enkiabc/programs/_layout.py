@@ -108,6 +108,8 @@ def _choose_separator(lines: Sequence[str], source: str) -> str:
     best = max(present, key=score.__getitem__)
     if best != "," and score[best]:
         return best
+    if best == "," and all(line.startswith(",") for line in sample):  # an empty first column
+        return best
     if best == "," and _has_lone_decimal_commas(lines):
         return ";"
     numeric = [line for line in sample if any(map(is_number, line.split()))]

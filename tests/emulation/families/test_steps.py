@@ -5,6 +5,7 @@ import torch
 from torch.distributions import Normal
 
 from tests.emulation.toys import training_of
+from torch_enkiabc import Emulator
 from torch_enkiabc.emulation.families._steps import Steps
 from torch_enkiabc.extend import Layout
 
@@ -69,3 +70,11 @@ def test_a_step_over_a_gap_is_wider():
 def test_it_declines_output_with_no_order_and_too_long_a_memory(chain):
     assert Steps().fit(training_of(*chain)) is None
     assert fit_to(Steps(7), *chain) is None
+
+
+def test_its_fits_and_a_learnt_curve_run_on_the_device(device, chain):
+    theta, paths = (each[:80].float().to(device) for each in chain)
+    emulator = Emulator.fit(theta, paths, families=[Steps(has_network=True)], seed=0)
+    assert emulator.sample(theta[:2]).device == theta.device
+    at = theta[:2].clone().requires_grad_()
+    assert torch.autograd.grad(emulator.log_prob(paths[0], at).sum(), at)[0].abs().min() > 0
