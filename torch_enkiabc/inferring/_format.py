@@ -1,6 +1,8 @@
 """A study's state as the values and tensors of its file, and whether a file is of this problem."""
 
 import hashlib
+import inspect
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,7 @@ from ..sampling._identity import (
     require_checkpoint,
 )
 from ..sampling._run import PosteriorRun
+from ..simulation._fingerprint import fingerprint
 from ..simulation._problem import Problem
 
 _COLUMNS = ("inputs", "outputs", "is_told", "rounds", "seeds")  # a table's, as the file names them
@@ -91,6 +94,20 @@ def unpack(archive: Record, state: State) -> State:
     )
 
 
+def describe_code(fn: Any) -> list[str | None]:
+    return [sys.version, fingerprint(fn)]
+
+
+def has_changed(fn: Any, then: list[str | None] | None) -> bool:
+    """An object that holds the same function, to count or log its calls, is no change."""
+    if then is None or then[0] != sys.version:
+        return False
+    held = [] if inspect.isroutine(fn) else filter(callable, getattr(fn, "__dict__", {}).values())
+    return all(
+        then[1] not in (fingerprint(each), _digest_of_format_2(each)) for each in (fn, *held)
+    )
+
+
 def _describe(state: State, problem: Problem | None) -> dict[str, Any]:
     rows, table = state.rows, state.table
     prior, conditions = rows.prior, rows.conditions
@@ -144,7 +161,7 @@ def _from_format_2(archive: Record) -> Record:
     return Record({**archive.values, "checkpoint": values}, {**archive.tensors, **tensors})
 
 
-def digest_of_format_2(fn: Any) -> str | None:
+def _digest_of_format_2(fn: Any) -> str | None:
     """What those files knew a simulator by: its instructions, numbers and names."""
     if (code := getattr(fn, "__code__", None)) is None:
         return None

@@ -1,8 +1,6 @@
 """A study that runs its own simulator, within a budget of time as well as of simulations."""
 
-import inspect
 import math
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -19,10 +17,9 @@ from ..emulation._table import PROBE
 from ..sampling._driver import Position, ProgressBars, attach_runs
 from ..sampling._identity import agree, another_problem, library_versions
 from ..simulation._errors import ErrorLog
-from ..simulation._fingerprint import fingerprint
 from ..simulation._ledger import BudgetExhausted, Ledger
 from ..simulation._simulator import Simulator
-from ._format import digest_of_format_2
+from ._format import describe_code, has_changed
 from ._study import Batch, Study
 
 FIRST_STAGE = 100_000  # simulations, if the budget is over twice this
@@ -137,7 +134,7 @@ class RunningStudy(Study):
                 self._compare_simulator()
             else:
                 self._try(simulator, form)
-                code = _describe_code(self._simulator.fn)
+                code = describe_code(self._simulator.fn)
                 self._notes |= {"code": code, "libraries": library_versions()}
         self._count_lost()
 
@@ -181,8 +178,8 @@ class RunningStudy(Study):
                     reason = "the simulator gives other output for the same seed"
                     raise another_problem(self._journal.path, reason)
             elif output.isfinite().any():
-                self._notes["code"] = _describe_code(self._simulator.fn)
-        self._may_differ = _has_changed(self._simulator.fn, self._notes["code"])
+                self._notes["code"] = describe_code(self._simulator.fn)
+        self._may_differ = has_changed(self._simulator.fn, self._notes["code"])
 
     def _stream(self, blocks: list[Tensor], keep: Any = None) -> Any:
         """A block takes the seed of its first row."""
@@ -281,15 +278,3 @@ class RunningStudy(Study):
         except OSError as error:
             self._is_unsaved = True
             warn(f"The checkpoint could not be saved: {error}")
-
-
-def _describe_code(fn: Any) -> list[str | None]:
-    return [sys.version, fingerprint(fn)]
-
-
-def _has_changed(fn: Any, then: list[str | None] | None) -> bool:
-    """An object that holds the same function, to count or log its calls, is no change."""
-    if then is None or then[0] != sys.version:
-        return False
-    held = [] if inspect.isroutine(fn) else filter(callable, getattr(fn, "__dict__", {}).values())
-    return all(then[1] not in (fingerprint(each), digest_of_format_2(each)) for each in (fn, *held))
