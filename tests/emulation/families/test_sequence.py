@@ -143,6 +143,29 @@ def test_a_network_fits_two_modes_and_declines_a_gaussian():
     assert Sequence(has_network=True).fit(plain) is None
 
 
+def test_filled_gaps_suit_a_memory_that_follows_theta(device):
+    torch.manual_seed(0)
+    theta, seen = uniform(900, (-0.9, 0.9)), torch.rand(50) > 0.3
+    times = seen.nonzero()[:, 0]
+
+    def exact(theta, times):
+        cov = theta[..., None] ** (times - times[:, None]).abs()
+        return torch.distributions.MultivariateNormal(0 * cov[:, 0], cov)
+
+    x = exact(theta, torch.arange(50)).sample()
+    own = training(theta[:500].to(device), x[:500].to(device), seen.to(device))
+    skipping, filling = (family.fit(own) for family in (Sequence(), Sequence().variants(own)[1]))
+    theta, x, law = theta[500:].to(device), x[500:, seen], exact(theta[500:], times)
+    losses = [
+        (law.log_prob(x) - fit.log_prob(theta, x.to(device)).cpu()).mean()
+        for fit in (skipping, filling)
+    ]
+    assert losses[1] < min(0.8, losses[0])
+    drawn = filling.sample(theta)
+    assert abs(filling.residuals(theta, drawn).std() - 1) < 0.03  # draws fill gaps as scores do
+    assert len(Sequence().variants(training(theta.cpu(), x))) == 1
+
+
 def test_a_long_wandering_series_loses_little_to_its_positions():
     torch.manual_seed(0)
     theta = uniform(600, (0.9, 1.1))

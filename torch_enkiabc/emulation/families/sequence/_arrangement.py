@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._protocol import Layout
 from ._settings import SETTINGS
@@ -54,17 +55,28 @@ def is_field(layout: Layout) -> bool:
     return len(shape) > 2 and len(layout.places) >= SETTINGS.fewest_values
 
 
-def as_series(layout: Layout) -> Arrangement:
-    """Time runs along the longer axis. A variable's neighbours are its own last values."""
-    shape, places = _squeezed(layout), layout.places.cpu()
-    table = by_time(_columns_on_grid(shape, places).view(shape))
-    table = table[(table >= 0).any(1)][:, (table >= 0).any(0)]
+def has_gaps(layout: Layout) -> bool:
+    """Whether a series lacks values between those that it has."""
+    starts = pad((_series_table(layout) >= 0).int(), (1, 0)).diff() > 0
+    return bool(starts.sum(1).max() > 1)
+
+
+def as_series(layout: Layout, is_filled: bool = False) -> Arrangement:
+    """Time runs along the longer axis. A variable's neighbours are its own last values.
+
+    If the gaps are to be filled, their cells count among those.
+    """
+    table = _series_table(layout)
+    times = (table >= 0).any(0).nonzero()[:, 0]
+    table = table[:, times[0] : times[-1] + 1] if is_filled else table[:, times]
     present, length = table >= 0, table.shape[1]
     size = max(2, min(SETTINGS.window, length - 1))
     times = (~present).byte().argsort(dim=1, stable=True)  # of each variable's values, in order
     count = present.cumsum(1)
     ranks = (count - present.long())[..., None] - torch.arange(1, size + 1)
     earlier = times.gather(1, ranks.clamp(min=0).flatten(1)).view_as(ranks)
+    if is_filled:
+        earlier = ranks = torch.arange(length)[:, None] - torch.arange(1, size + 1)
     earlier = earlier + length * torch.arange(len(table))[:, None, None]
     lags = torch.arange(size)
     pools = torch.tensor([0.0, 0.5, 0.75, 0.88, 0.95]) ** lags[: size // 2 + 8, None]
@@ -113,9 +125,7 @@ def as_field(layout: Layout) -> Arrangement:
 
 def whole_rows(layout: Layout) -> tuple[Tensor, Tensor]:
     """The columns `(times, variables)` of a series' rows that lack no variable, and their times."""
-    shape = _squeezed(layout)
-    table = by_time(_columns_on_grid(shape, layout.places.cpu()).view(shape))
-    table = table[(table >= 0).any(1)].T
+    table = _series_table(layout).T
     times = (table >= 0).all(1).nonzero()[:, 0]
     return table[times], times
 
@@ -123,6 +133,13 @@ def whole_rows(layout: Layout) -> tuple[Tensor, Tensor]:
 def by_time(grid: Tensor) -> Tensor:
     """`(variables, times)`, where time is the longest axis."""
     return grid.movedim(grid.shape.index(max(grid.shape)), -1).reshape(-1, max(grid.shape))
+
+
+def _series_table(layout: Layout) -> Tensor:
+    """`(variables, times)`: the columns, or −1. Variables with no value are left out."""
+    shape = _squeezed(layout)
+    table = by_time(_columns_on_grid(shape, layout.places.cpu()).view(shape))
+    return table[(table >= 0).any(1)]
 
 
 def _squeezed(layout: Layout) -> tuple[int, ...]:

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .._grid import Grid
 from .._protocol import Training
-from ._arrangement import Arrangement, as_field, as_series, is_field, is_series
+from ._arrangement import Arrangement, as_field, as_series, has_gaps, is_field, is_series
 from ._basis import Bumps, Polynomials
 from ._cells import Cells
 from ._features import CONSTANT, FORECAST, LOG_NOISE, Features
 from ._fit import SequenceFit
+from ._gaps import Filler
 from ._maps import Projection, log_spread, smooth, typical
 from ._network import fit_network, log_mixture
 from ._past import EVERYWHERE, Past, has_memory, in_parts
@@ -31,10 +32,12 @@ class Sequence:
         is_field: Whether neighbours lie along all axes. Otherwise the longer axis is time, and the
             other holds the variables.
         has_network: Whether a network adds what is not linear, or not Gaussian.
+        fills_gaps: Whether missing values are filled by forecasts. Otherwise they are skipped.
     """
 
     is_field: bool = False
     has_network: bool = False
+    fills_gaps: bool = False
     is_thread_safe = True
 
     @property
@@ -47,20 +50,27 @@ class Sequence:
         return 12.0 if self.has_network else 8.0
 
     def variants(self, training: Training) -> list["Sequence"]:
-        return [] if self.has_network else [replace(self, has_network=True)]
+        if self.has_network:
+            return []
+        may_fill = self == Sequence() and training.layout is not None and has_gaps(training.layout)
+        return [replace(self, has_network=True), *[Sequence(fills_gaps=True)] * may_fill]
 
     def fit(self, training: Training) -> SequenceFit | None:
         layout, suits = training.layout, is_field if self.is_field else is_series
         if layout is None or not suits(layout) or len(training.inputs) < _FEWEST_SIMULATIONS:
             return None
         if (key := replace(self, has_network=False)) not in training.memo:
-            arrangement = (as_field if self.is_field else as_series)(layout)
-            training.memo[key] = _regress(training, arrangement.to(training.inputs.device))
+            own = as_field(layout) if self.is_field else as_series(layout, self.fills_gaps)
+            training.memo[key] = _regress(training, own.to(training.inputs.device), self.fills_gaps)
+        if training.memo[key] is None:
+            return None
         fit, rows = training.memo[key]
         return _with_network(fit, rows, training) if self.has_network else fit
 
 
-def _regress(training: Training, arrangement: Arrangement) -> tuple[SequenceFit, Tensor]:
+def _regress(
+    training: Training, arrangement: Arrangement, fills_gaps: bool
+) -> tuple[SequenceFit, Tensor] | None:
     """Also which simulations were pooled. The maps, which cost less, may have had more."""
     generator, present = training.generator("sequence"), arrangement.present
     order = torch.randperm(len(training.inputs), generator=generator, device="cpu")
@@ -83,7 +93,14 @@ def _regress(training: Training, arrangement: Arrangement) -> tuple[SequenceFit,
     design = torch.cat([basis, bumps(polynomials.standardise(inputs))], 1)
     ridge = _BUMP_RIDGE * (torch.arange(design.shape[1], device=basis.device) >= basis.shape[1])
     projection = Projection.of(design, weights, ridge)
+    filler = None
+    if fills_gaps:
+        if (filler := Filler.of(values.permute(1, 2, 0), present)) is None:
+            return None
+        values = filler(values.permute(1, 2, 0)).permute(2, 0, 1).contiguous()
     past, errors = _forecast(values, projection, len(pooled), arrangement)
+    if fills_gaps and past is None:
+        return None
 
     # The noise is taken as a factor for each position times a smooth one of θ, to begin with.
     noise = projection.split(errors)[1] / weights[:, None, None]
@@ -99,7 +116,7 @@ def _regress(training: Training, arrangement: Arrangement) -> tuple[SequenceFit,
     noise = noise.abs_().add_(0.3).log_()
     plain = Projection.of(design, torch.ones_like(weights), ridge)
     scale_maps = plain.maps(noise - noise.mean(0), arrangement)
-    features = Features.of(arrangement, past, scale.centre, log_noise, (maps, scale_maps))
+    features = Features.of(arrangement, past, scale.centre, log_noise, (maps, scale_maps), filler)
     del noise, errors
 
     own = slice(len(pooled))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._arrangement import Arrangement
+from ._gaps import Filler
 from ._maps import Maps, typical
 from ._past import EVERYWHERE, Past, in_parts
 from ._settings import SETTINGS
@@ -22,6 +23,7 @@ class Features(NamedTuple):
     past: Past | None  # None if the values are independent, given θ
     fixed: Tensor  # (V, S, T): of the position alone
     levels: Tensor  # (V, T, 2, 1): the mean path at the nearest neighbour, and at the value itself
+    filler: Filler | None  # None if the filters skip the gaps
 
     @classmethod
     def of(
@@ -31,6 +33,7 @@ class Features(NamedTuple):
         path: Tensor,
         log_noise: Tensor,
         maps: tuple[Maps, Maps],
+        filler: Filler | None,
     ) -> "Features":
         """A position is known by its noise, the maps of mean and scale, and the mean path."""
         path = (path - typical(path, arrangement)).float() * arrangement.present
@@ -42,26 +45,24 @@ class Features(NamedTuple):
             [first, maps[0].leading(_MEAN_MAPS), maps[1].leading(_SCALE_MAPS), last],
             path,
         )
-        if (
-            past is not None
-        ):  # a known input shows in the path's filters, and the start in a constant's
-            filtered = past.linear(torch.stack([path, arrangement.present.float()], 2)).permute(
-                3, 0, 2, 1
-            )
+        if past is not None:
+            # A known input shows in the path's filters, and the start in a constant's.
+            both = torch.stack([path, arrangement.present.float()], 2)
+            filtered = past.linear(both if filler is None else filler(both)).permute(3, 0, 2, 1)
             fixed += [filtered[0, :, :4], filtered[1, :, 1:5]]
             before = filtered[0, :, 0] + filtered[0, :, 1]
             if 1 < len(path) <= SETTINGS.most_linked:
                 fixed.append(torch.cat([before, path]).expand(len(path), -1, -1))
-        return cls(
-            arrangement, past, torch.cat(fixed, 1), torch.stack([before, path], 2)[..., None]
-        )
+        levels = torch.stack([before, path], 2)[..., None]
+        return cls(arrangement, past, torch.cat(fixed, 1), levels, filler)
 
     def __call__(self, values: Tensor) -> Tensor:
         """`(n, V, J, T)` from `(n, V, T)`."""
         if self.past is None:
             return self.fixed.repeat(len(values), 1, 1, 1)
         rows, start = None, 0
-        for part in in_parts((values * self.arrangement.present).permute(1, 2, 0)):
+        table = (values * self.arrangement.present).permute(1, 2, 0)
+        for part in in_parts(table if self.filler is None else self.filler(table)):
             linear = self.past.linear(part)
             forecast = self.past.forecast(linear)
             own = self.join(linear, forecast, self.history(part, forecast, EVERYWHERE), EVERYWHERE)
@@ -77,7 +78,8 @@ class Features(NamedTuple):
         assert self.past is not None
         errors = (values - forecast[:, :, 0]) * (-self.past.log_noise[:, at, None]).exp()
         side = _saturate(values + self.levels[:, at, 1])
-        return torch.stack([errors.square() - 1, (errors.abs() + 1e-12).sqrt() - 0.8, side])
+        each = torch.stack([errors.square() - 1, (errors.abs() + 1e-12).sqrt() - 0.8, side])
+        return each * self.arrangement.present[:, at, None]
 
     def join(self, linear: Tensor, forecast: Tensor, history: Tensor, at: slice) -> Tensor:
         assert self.past is not None

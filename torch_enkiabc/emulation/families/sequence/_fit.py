@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -79,7 +80,12 @@ class SequenceFit(NamedTuple):
         values = gates.new_zeros(*arrangement.present.shape, len(inputs))
         history = values.repeat(3, 1, 1, 1)
         table = values.double().permute(2, 0, 1)
-        for time, variable in arrangement.present.T.nonzero().tolist():
+        filler, present = self.features.filler, arrangement.present.tolist()
+        for time, variable in product(range(values.shape[1]), range(len(values))):
+            if not present[variable][time]:
+                if filler is not None:
+                    values[variable, time] = filler.at(values, variable, time)
+                continue
             at = slice(time, time + 1)
             linear = past.linear(values, at)
             forecast = past.forecast(linear, at)

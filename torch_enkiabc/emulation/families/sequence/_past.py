@@ -120,7 +120,8 @@ def _filters(residuals: Tensor, arrangement: Arrangement) -> Tensor:
     windows = windows.transpose(1, 2).flatten(2)
     whitening = whitener(windows @ windows.mT)
     slopes = whitening @ (windows @ few.flatten(1)[..., None]).double()
-    left = few.square().sum((1, 2))[:, None, None] - slopes.square().sum(1, keepdim=True)
+    left = (few * arrangement.present[..., None]).square().sum((1, 2))[:, None, None]
+    left = left - slopes.square().sum(1, keepdim=True)
     noise = left.abs() / (arrangement.present.sum(1)[:, None, None] * few.shape[2])
     best = (whitening.mT @ (slopes * (slopes.square() > 8 * noise))).float().mT
     others = arrangement.filters.T.expand(len(best), -1, -1)
