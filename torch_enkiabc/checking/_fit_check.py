@@ -11,7 +11,7 @@ from torch import Tensor
 from ..emulation._fits import Choice, Likelihood
 from ..emulation._inference import Fitted
 from ..emulation._model import Model, fit_success
-from ..emulation._race import fit_all, gain
+from ..emulation._race import RULES, fit_all, gain
 from ..emulation._reach import Reach, measure_reach
 from ..emulation._split import Split
 from ..emulation.families._protocol import Fit
@@ -22,7 +22,6 @@ _MOST_CASES = 250
 _SCRATCH_FLOATS = 2**20
 _RANKING_WORK = 2e7
 _FEW_ROWS = 2000
-_SLOW = 8.0  # the cost of a family that searches for its terms, or trains a network
 _IN_DOUBT = (0.1, 0.4), (0.14, 0.26)  # drifts that call for another split, after one and after two
 
 # How another fit would move each parameter's mean, in SDs, and its log SD.
@@ -186,7 +185,7 @@ def _refit_to_halves(choice: Choice, model: Model, change: Change) -> tuple[floa
     assert winner is not None
     moves: list[tuple[Tensor, Tensor]] = []
     is_small = len(model.rows) <= _FEW_ROWS
-    is_slow = winner.cost >= _SLOW
+    is_slow = winner.cost >= RULES.slow
     num_splits, excess = (2 - winner.is_dear, 2**0.5) if is_slow else (3, 1.0)
     for count in range(1, num_splits + 1):
         rows = model.rows[torch.rand_like(split.depth[model.rows]).argsort()]

@@ -27,6 +27,7 @@ class Rules(NamedTuple):
     # An entry that is further behind gets no more work: the least, for each output, and the most.
     margin: tuple[float, float, float] = (0.5, 0.05, 2.0)
     least_gain: float = 0.01  # of a variant on its parent, for its own variants to be tried
+    slow: float = 8.0  # the cost of a family that searches for its terms, or trains a network
     dear: float = 10.0  # a cost from which a family is fitted as seldom as can be
     # Rounds that a loser sits out, and as many again for each doubling of its cost; half if close.
     rest: float = 1.0
@@ -139,6 +140,8 @@ def hold_race(
     rests = {key: left - 1 for key, left in heat.resting.items() if left > 1}
     rests |= {each.key: int(_rest_of(each) / 2) for each in quick}
     rests |= {each.key: round(_rest_of(each)) for each in losers}
+    if not history.num_races:  # few draws from the prior say little of what a slow family can do
+        rests |= {each.key: 1 for each in losers if each.cost >= RULES.slow}
     starts = heat.warm_starts | {winner.key: getattr(winner.fit, "warm_start", None) or {}}
     history = History(
         {key: left for key, left in rests.items() if left and not winner.key.startswith(key)},

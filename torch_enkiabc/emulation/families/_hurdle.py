@@ -16,7 +16,7 @@ from ._mixtures import Mixture
 from ._protocol import Family, Fit, Training
 from ._regression import Regression, is_gaussian
 
-_MOST_GATES = 24
+_FEW_GATES, _MOST_GATES = 2, 24
 _FEWEST_ROWS = 40  # for a fit of their own
 _LEAST_SHARE = 0.01
 _FEWEST_COUNTS = 4  # distinct values; the regression can give three any chances
@@ -96,7 +96,7 @@ class Hurdle:
         return own + min(len(_find_gates(training).gated) / 2, 4)
 
     def variants(self, training: Training) -> list["Hurdle"]:
-        if len(_find_gates(training).gated) > 2:
+        if len(_find_gates(training).gated) > _FEW_GATES:
             return []
         if self.rest == Regression():
             return [Hurdle(Mixture(2)), Hurdle(Mixture(3, local=True)), Hurdle(Hurdle())]
@@ -110,6 +110,8 @@ class Hurdle:
         gates, size = _find_gates(training), training.outputs.shape[1]
         if not 0 < (num_gates := len(gates.gated)) <= _MOST_GATES:
             return None
+        if num_gates > _FEW_GATES and not training.thorough:
+            return None  # each takes a regression, which steering can do without
         if num_gates > 1 and is_gaussian(training, Regression().fit(training)):
             return None
         values, own = gates.with_gates(training.outputs), gates.gate_of

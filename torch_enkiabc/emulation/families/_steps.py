@@ -25,7 +25,7 @@ class Settings(NamedTuple):
     most_steps: tuple[int, int] = (4000, 20_000)  # over all simulations
     most_lagged: int = 6  # values of earlier rows that a step may depend on
     short: int = 100  # outputs. Beyond, variants are too slow: each θ passes through every step
-    least_covered: float = 0.6  # the share of the outputs that must lie in whole steps
+    least_covered: float = 0.75  # the share of the outputs that must lie in whole steps
     most_sites: int = 64  # of the data's steps, near which the fitted ones should start
     share_anywhere: float = 0.3  # of the fitted steps, so that the fit knows whole paths too
 
