@@ -52,9 +52,9 @@ def test_losers_rest_for_longer_if_dear_and_all_return_for_the_last_race():
     families, history = [Shift(), Shift(offset=3.0), Shift(offset=3.0, price=16.0)], History()
     for _ in range(6):
         history = race(families, history, thorough=False).history
-    assert [len(family.seen) for family in families] == [6, 3, 1]
+    assert [len(family.seen) for family in families] == [6, 3, 2]  # the first rest is short
     race(families, history._replace(resting=dict.fromkeys(history.warm_starts, 9)))
-    assert [len(family.seen) for family in families] == [7, 4, 2]
+    assert [len(family.seen) for family in families] == [7, 4, 3]
 
 
 def test_a_warm_start_returns_through_a_file_but_not_for_other_columns():

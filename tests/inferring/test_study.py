@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -26,6 +27,8 @@ from tests.inferring.problems import (
 )
 from tests.inferring.test_large_budgets import TRIALS, WIDE, one_value
 from torch_enkiabc import ConvergenceWarning, PosteriorRun, Study
+from torch_enkiabc._runtime._storage import read_archive
+from torch_enkiabc.sampling._identity import library_versions
 
 STORED = Path(__file__).parent / "stored"
 OPTIONS = {"max_simulations": 600, "num_rounds": 3, "num_samples": 1000, "seed": 0}
@@ -301,6 +304,9 @@ def test_a_format_2_checkpoint_that_chains_finished_keeps_their_draws(tmp_path):
 def test_a_format_2_checkpoint_still_knows_its_simulator(tmp_path):
     file = shutil.copy(STORED / "v2-mid-round.npz", tmp_path)
     options = {"checkpoint": file, "max_simulations": 400, "may_warn": True}
+    saved = read_archive(Path(file))[0]["checkpoint"]
+    if saved["code"][0] != sys.version and saved["libraries"] != library_versions():
+        pytest.skip("Neither code nor output can be compared with another installation's.")
     try:  # it can be run again only with the libraries that made the file
         problems = run_infer(lambda theta: simulator(theta) + 1, **options).problems
     except ValueError as error:

@@ -29,6 +29,7 @@ class ObservationWarning(UserWarning):
     """The data are unlike the simulator's output.
 
     Example:
+        >>> import warnings
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     check = check_observation(torch.randn_like, [9.0], theta=[0.0], seed=0)
         >>> caught[0].category is ObservationWarning
@@ -95,6 +96,7 @@ def check_observation(
     Example:
         >>> def simulator(theta):
         ...     return theta + torch.randn(len(theta), 2)
+        >>> import warnings
         >>> with warnings.catch_warnings(action="ignore"):
         ...     check = check_observation(simulator, [0.3, 9], theta=[0], names=["a", "b"], seed=0)
         >>> check.outside

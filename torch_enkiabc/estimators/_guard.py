@@ -18,6 +18,7 @@ class NoisyLikelihoodWarning(UserWarning):
     """A random estimate of a likelihood is in use where an exact value may be assumed.
 
     Example:
+        >>> import warnings
         >>> with warnings.catch_warnings(action="ignore", category=NoisyLikelihoodWarning):
         ...     Guard("", refused={}, biased={}, safe=()).check_caller()  # silenced
     """

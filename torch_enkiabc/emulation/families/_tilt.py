@@ -23,6 +23,7 @@ _ROWS_FOR_SLOPES, _ROWS_PER_SLOPE = 1500, 2
 _NUM_STEPS, _NUM_BALANCINGS = 30, 30
 _LEAST_RATE = 0.2
 _ROWS_AT_ONCE = 256
+_RIVALS = 50  # values of θ, among which each x is to find its own
 
 
 class TiltFit(NamedTuple):
@@ -42,8 +43,8 @@ class TiltFit(NamedTuple):
         """h comes from the regression at the θ that suits x, where a Gaussian is at its best."""
         centred = outputs - self.output_mean
         anchor = centred @ self.best_input + self.input_mean
-        log_base = self.base.log_prob(anchor, outputs) - self._log_tilt(anchor, centred)
-        return log_base + self._log_tilt(inputs, centred)
+        log_base = self.base.log_prob(anchor, outputs) - self.log_tilt(anchor, centred)
+        return log_base + self.log_tilt(inputs, centred)
 
     def sample(self, inputs: Tensor) -> Tensor:
         parts = self._natural(inputs).split(_ROWS_AT_ONCE)
@@ -56,7 +57,7 @@ class TiltFit(NamedTuple):
     def _log_terms(self, natural: Tensor) -> Tensor:
         return self.log_weights.float().addmm(natural.float(), self.support.float().T)
 
-    def _log_tilt(self, inputs: Tensor, centred: Tensor) -> Tensor:
+    def log_tilt(self, inputs: Tensor, centred: Tensor) -> Tensor:
         natural = self._natural(inputs)
         parts = natural.reshape(-1, natural.shape[-1]).split(_ROWS_AT_ONCE)
         normaliser = torch.cat([_log_sum(self._log_terms(part), 1) for part in parts])
@@ -99,7 +100,22 @@ class Tilt:
         if not (log_weights.isfinite().all() and slopes.isfinite().all()):
             return None
         means, slopes = (inputs.mean(0), outputs.mean(0)), left @ slopes.double() @ right.T
-        return TiltFit(base, *means, slopes, backward, x, log_weights)
+        fit = TiltFit(base, *means, slopes, backward, x, log_weights)
+        return None if _loses_information(fit, few) else fit
+
+
+def _loses_information(fit: TiltFit, training: Training) -> bool:
+    """Whether the regression is clearly better at pairing each x with its own θ.
+
+    Where the outputs are not sufficient, h may yet give this family the better density.
+    """
+    gains, blocks = [], (each.split(_RIVALS) for each in (training.inputs, training.outputs))
+    for theta, x in zip(*blocks, strict=True):
+        own = fit.log_tilt(theta, x[:, None] - fit.output_mean)
+        rival = fit.base.log_prob(theta, x[:, None])
+        gains.append((own.log_softmax(1) - rival.log_softmax(1)).diag())
+    each = torch.cat(gains)
+    return bool(each.mean() < -2 * each.std() / len(each) ** 0.5)
 
 
 def _regress(given: Tensor, target: Tensor) -> Tensor:
