@@ -22,6 +22,7 @@ _MOST_CASES = 250
 _SCRATCH_FLOATS = 2**20
 _RANKING_WORK = 2e7
 _FEW_ROWS = 2000
+_UNSEEN_IN_EVIDENCE = 2.0  # all the refits share the misfit of the families' shapes
 _IN_DOUBT = (0.1, 0.4), (0.14, 0.26)  # drifts that call for another split, after one and after two
 
 # How another fit would move each parameter's mean, in SDs, and its log SD.
@@ -38,7 +39,7 @@ class Measures(NamedTuple):
     dissent: float  # how far the mean moves under another family that fits as well
     outside: float  # the share of draws beyond the simulations
     support: float  # about how many simulations lie within the posterior
-    evidence_error: float = 0.0  # in nats: how far the log evidence moves under those other fits
+    evidence_error: float = 0.0  # in nats: from the log evidence's moves under those other fits
 
 
 def measure(fitted: Fitted, theta: Tensor, power: float) -> Measures:
@@ -53,7 +54,7 @@ def measure(fitted: Fitted, theta: Tensor, power: float) -> Measures:
     squares = [move**2 for move in change.moves_of_evidence] or [0.0]
     return measures._replace(
         drift=math.hypot(measures.drift, _refit_failures(fitted, theta, change)),
-        evidence_error=math.sqrt(sum(squares) / len(squares)),
+        evidence_error=_UNSEEN_IN_EVIDENCE * math.sqrt(sum(squares) / len(squares)),
     )
 
 
