@@ -39,6 +39,13 @@ def test_only_a_leader_has_its_variants_tried_and_only_while_they_gain():
     assert worse.seen and not unseen[0].seen and not unseen[1].seen
 
 
+def test_the_last_winner_returns_although_its_parent_is_far_behind():
+    parent = Shift(offset=3.0, others=(Shift(price=16.0),))
+    history = race([parent], thorough=False).history
+    assert race([parent, Shift(offset=0.7)]).winner.family == Shift(offset=0.7)
+    assert race([parent, Shift(offset=0.7)], history).winner.family == Shift(price=16.0)
+
+
 def test_a_dear_loser_gets_one_quick_fit_and_a_dear_leader_a_thorough_one():
     loser, leader = Shift(offset=3.0, price=30.0), Shift(price=30.0)
     race([loser, leader], depth=1 - THETA[:, 0].abs())

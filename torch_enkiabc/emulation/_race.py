@@ -47,6 +47,7 @@ class History(NamedTuple):
     warm_starts: Mapping[str, Mapping[str, Tensor]] = {}
     columns: tuple[int, ...] = ()  # that the warm starts are for
     num_races: int = 0
+    champion: str = ""  # the last winner
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         values: dict[str, Any] = {
@@ -54,7 +55,7 @@ class History(NamedTuple):
             "breadth": self.breadth,
             "columns": self.columns,
         }
-        values["num_races"] = self.num_races
+        values |= {"num_races": self.num_races, "champion": self.champion}
         tensors: dict[str, Tensor] = {}
         for at, start in enumerate(self.warm_starts.values()):
             tensors |= prefixed(f"{at}/", start)
@@ -72,6 +73,7 @@ class History(NamedTuple):
             starts,
             tuple(values["columns"]),
             values["num_races"],
+            values.get("champion", ""),
         )
 
 
@@ -149,6 +151,7 @@ def hold_race(
         {key: start for key, start in starts.items() if start},
         columns,
         history.num_races + 1,
+        winner.key,
     )
     return Race(winner, _leaders(entries), heat.entries, history)
 
@@ -158,14 +161,23 @@ def _try_variants(
 ) -> tuple[list[Entry], list[Entry]]:
     """The entries with their variants, for as long as those gain; and the variants that did not."""
     losers, growing = [], entries
-    while growing := [each for each in growing if heat.is_close(each, best_of(entries))]:
-        pairs = [(old, new) for old in growing for new in heat.variants(old)]
+    while growing:
+        # The last winner may be far better than its parent, and so returns whatever that scores.
+        pairs = [
+            (old, new)
+            for old in growing
+            for new in heat.variants(old)
+            if heat.is_close(old, best_of(entries)) or heat.leads_to_champion(new)
+        ]
         parents = {new.key: old for old, new in pairs}
         # While it only steers, a dear variant is tried only for the leader.
         wanted = [
             new
             for old, new in pairs
-            if thorough or old is best_of(entries) or heat.cost(new, size) < RULES.dear
+            if thorough
+            or old is best_of(entries)
+            or heat.leads_to_champion(new)
+            or heat.cost(new, size) < RULES.dear
         ]
         fresh = heat(heat.awake(wanted), size, False)
         growing = [each for each in fresh if gain(each, parents[each.key])[0] > RULES.least_gain]
@@ -283,6 +295,9 @@ class _Heats:
 
     def awake(self, entrants: Sequence[Entrant]) -> list[Entrant]:
         return [each for each in entrants if each.key not in self.resting]
+
+    def leads_to_champion(self, entrant: Entrant) -> bool:
+        return f"{self._history.champion}/".startswith(f"{entrant.key}/")
 
     def is_close(self, entry: Entry, leader: Entry) -> bool:
         least, each, most = RULES.margin
