@@ -145,7 +145,7 @@ def _descend(
     tame = standard.clamp(-3, 3)
     terms = torch.cat([torch.ones_like(tame[:, :1]), tame, tame.square()], 1)
     projection, identity = torch.linalg.pinv(terms, rtol=1e-4), torch.eye(len(weights)).to(values)
-    means, *hidden = _forward(weights, standard)
+    means, inner, outer = _forward(weights, standard)
     for _ in range(num_steps):
         errors = values - means
         unit = (
@@ -153,7 +153,7 @@ def _descend(
         ).exp()
         unit = unit / (errors * unit).square().clamp(max=30).mean().sqrt()
         unit = unit * (3 / (errors * unit).abs()).clamp(max=1).sqrt()
-        jacobian = _jacobian(weights, standard, *hidden, unit)
+        jacobian = _jacobian(weights, standard, inner, outer, unit)
         gram, pull = jacobian.T @ jacobian, (errors * unit) @ jacobian - SETTINGS.decay * weights
         loss = (errors * unit).square().sum() + SETTINGS.decay * weights.square().sum()
         for _ in range(8):
@@ -166,7 +166,7 @@ def _descend(
                 - SETTINGS.decay * trial.square().sum()
             )
             if not failed and gain > 0:
-                weights, (means, *hidden), damping = trial, new, max(damping / 3, 0.1)
+                weights, (means, inner, outer), damping = trial, new, max(damping / 3, 0.1)
                 break
             damping *= 4
         else:
