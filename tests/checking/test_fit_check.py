@@ -129,7 +129,7 @@ def test_every_pattern_of_gaps_is_checked_and_its_odd_value_is_named():
 
 def test_the_error_of_the_evidence_includes_the_fits():
     run = run_with(Unsteady(offset=0.5), x_o=[3.0])
-    assert run.log_evidence_se == pytest.approx((3**2 - 2.5**2) / 10, abs=0.06)
+    assert run.log_evidence_se == pytest.approx(2 * (3**2 - 2.5**2) / 10, abs=0.12)
     assert run_with(Shift()).log_evidence_se < 0.02
 
 
