@@ -162,12 +162,14 @@ def _try_variants(
     """The entries with their variants, for as long as those gain; and the variants that did not."""
     losers, growing = [], entries
     while growing:
+        leader = best_of(entries)
+        close = {old.key for old in growing if heat.is_close(old, leader)}
         # The last winner may be far better than its parent, and so returns whatever that scores.
         pairs = [
             (old, new)
             for old in growing
             for new in heat.variants(old)
-            if heat.is_close(old, best_of(entries)) or heat.leads_to_champion(new)
+            if old.key in close or heat.leads_to_champion(new)
         ]
         parents = {new.key: old for old, new in pairs}
         # While it only steers, a dear variant is tried only for the leader.
@@ -175,7 +177,7 @@ def _try_variants(
             new
             for old, new in pairs
             if thorough
-            or old is best_of(entries)
+            or old is leader
             or heat.leads_to_champion(new)
             or heat.cost(new, size) < RULES.dear
         ]

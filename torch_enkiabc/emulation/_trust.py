@@ -19,9 +19,7 @@ class Trust(NamedTuple):
     most_rivals: int = 64  # for each case, unless there are more parameters
     most_values: int = 2_000_000  # over all cases and rivals
     quantile: float = 0.9  # of the cases' handicaps
-    usual: float = (
-        2.0  # nats of handicap under a right fit, beside the log of the parameters' number
-    )
+    usual: float = 2.0  # nats of handicap under a right fit, beside log(number of parameters)
     allowed: float = 1.0  # nats more, after the power is applied
 
 

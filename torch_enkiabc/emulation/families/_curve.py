@@ -97,10 +97,14 @@ def _fit_means(training: Training) -> Means:
     return Means(centre, precision, torch.stack(weights).double())
 
 
-def _layers(weights: Tensor, size: int) -> list[Tensor]:
-    """The last row of each is its bias. The third also reads the inputs."""
+def _shapes(size: int) -> list[tuple[int, int]]:
+    """Of the layers. The last row of each is its bias, and the third also reads the inputs."""
     wide, narrow = SETTINGS.hidden
-    shapes = (size + 1, wide), (wide + 1, narrow), (narrow + size + 1, 1)
+    return [(size + 1, wide), (wide + 1, narrow), (narrow + size + 1, 1)]
+
+
+def _layers(weights: Tensor, size: int) -> list[Tensor]:
+    shapes = _shapes(size)
     parts = weights.split([rows * columns for rows, columns in shapes])
     return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
@@ -127,8 +131,8 @@ def _jacobian(
 
 
 def _train(standard: Tensor, values: Tensor, generator: torch.Generator) -> Tensor:
-    size, (wide, narrow) = standard.shape[1], SETTINGS.hidden
-    count = (size + 1) * wide + (wide + 1) * narrow + narrow + size + 1
+    size = standard.shape[1]
+    count = sum(rows * columns for rows, columns in _shapes(size))
     weights = torch.randn(count, generator=generator, device="cpu").to(values)
     for layer, gain in zip(_layers(weights, size), (0.7, 0.7, 0.1), strict=True):
         layer *= gain / len(layer) ** 0.5
