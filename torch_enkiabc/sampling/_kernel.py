@@ -138,10 +138,13 @@ class PseudoMarginalKernel(MCMCKernel):
         if self._sampler is None:
             raise RuntimeError("Call setup(warmup_steps) first, or run the kernel under MCMC.")
         track, index = self._sampler.first, self._num_steps - self._setup.plan.warmup_steps
-        if index < 0 or index == track.num_draws:
+        # One tick may take several steps.
+        if index == track.num_draws or (index < 0 and self._num_steps == track.phase.steps):
             self._tick(self._sampler)
         if track.draws is None:
-            theta, accepted = track.phase.points.theta[0], track.phase.accepted
+            is_last = self._num_steps + 1 == track.phase.steps
+            theta = (track.phase.points.theta[0] if is_last else self._theta)
+            accepted = track.phase.accepted & is_last
         else:
             theta, _, accepted = (column[0, :, index] for column in track.draws)
         self._num_steps += 1
@@ -157,6 +160,7 @@ class PseudoMarginalKernel(MCMCKernel):
             raise
 
     def _move_to(self, theta: Tensor) -> dict[str, Tensor]:
+        self._theta = theta
         self._position = {"theta": (theta if len(theta) > 1 else theta[0]).clone()}
         return self._position
 

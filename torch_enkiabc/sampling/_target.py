@@ -31,6 +31,11 @@ class Points(NamedTuple):
     def log_density(self) -> Tensor:
         return self.log_prior + self.log_likelihood
 
+    @property
+    def is_lone(self) -> bool:
+        """Whether this is a single point, so that no batch shares the cost of its steps."""
+        return self.log_prior.shape == (1, 1)
+
     def take(self, index: Tensor) -> "Points":
         """The points at `index`, `(groups, chosen)`."""
         groups = torch.arange(len(index), device=index.device)[:, None]
@@ -40,8 +45,6 @@ class Points(NamedTuple):
 def choose(condition: Tensor, if_true: Any, if_false: Any) -> Any:
     """`torch.where` over leading dimensions, for tensors or named tuples of them."""
     if isinstance(if_true, tuple):
-        if condition.is_cpu and condition.shape == (1, 1):  # a lone chain
-            return if_true if condition.item() else if_false
         fields = (choose(condition, *pair) for pair in zip(if_true, if_false, strict=True))
         return type(if_true)(*fields)
     extra = if_true.ndim - condition.ndim
@@ -107,6 +110,10 @@ class Target:
             values = self._estimate_in_time(theta.flatten(0, 1)[rows].to(self.device), data)
             log_likelihood.view(-1).index_put_((rows,), values.to(z.device))
         return Points(z, theta, log_prior, log_likelihood)
+
+    def estimate_at(self, theta: Tensor) -> float:
+        """A fresh log-likelihood at θ `(1, parameters)`, for the only observation."""
+        return self._estimate_in_time(theta.to(self.device), self.observation).item()
 
     def measure_noise(self, z: Tensor) -> Tensor:
         """The SD of the log-likelihood estimate, pooled over each group's points."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._numerics._gaussian import mean_and_covariance, stable_cholesky
 from .._target import Points, Target, choose
-from ._metropolis import Move, Proposal, accept_or_reject, propose
+from ._metropolis import Move, Proposal, accept_or_reject, propose, try_in_turn
 
 _BEST_STEP = 2.38
 _BEST_FALL = _BEST_STEP**2 / 2
@@ -54,13 +54,33 @@ def initial_adaptation(points: Points, warmup_steps: int) -> Adaptation:
     )
 
 
+class Progress(NamedTuple):
+    points: Points
+    proposal: Proposal
+    adaptation: Adaptation
+    steps: int  # so far
+    accepted: Tensor  # in the last step
+
+
 def warm_up(
     target: Target, points: Points, proposal: Proposal, state: Adaptation, step: int, jumps: bool
-) -> tuple[Points, Proposal, Adaptation, Tensor]:
-    """One adaptive step. Also returns which chains moved."""
-    num_steps, chains = state.history.shape[2], points.z.shape[1]
-    move = propose(points.z, proposal)
-    is_stuck = (state.steps_still >= _PATIENCE) & (step < _REFRESH_SHARE * num_steps)
+) -> Progress:
+    """One adaptive step, or for a lone chain a few. The proposal is refitted when that is due."""
+    advance = _step_alone if points.is_lone else _step_together
+    points, proposal, state, step, accepted = advance(target, points, proposal, state, step)
+    if _is_refit(step, state.history.shape[2]):
+        proposal = _refit(proposal, state.history[:, :, step // 2 : step])
+        if jumps:
+            proposal = proposal._replace(jump_probability=_jump_probability(state.tally))
+        state = state._replace(tally=state.tally / 4)  # a better fit outdates the old tries
+    return Progress(points, proposal, state, step, accepted)
+
+
+def _step_together(
+    target: Target, points: Points, proposal: Proposal, state: Adaptation, step: int
+) -> Progress:
+    chains, move = points.z.shape[1], propose(points.z, proposal)
+    is_stuck = _is_stuck(state, step)
     probing = ((state.probe_age >= _PROBE_LIFETIME) & ~move.is_jump) | is_stuck
     both = target.evaluate(
         torch.cat([move.z, points.z], 1), torch.cat([torch.ones_like(probing), probing], 1)
@@ -69,8 +89,8 @@ def warm_up(
         Points(*(field[:, part] for field in both)) for part in (slice(chains), slice(chains, None))
     )
     probe = fresh.log_density.where(probing, state.probe)
-    gain = proposed.log_density - probe
-    proposal, experience = _adapt_step(proposal, gain, ~move.is_jump, state.experience)
+    gain, walks = (proposed.log_density - probe)[..., None], ~move.is_jump[..., None]
+    proposal, experience = _adapt_step(proposal, gain, walks, state.experience)
 
     points = choose(is_stuck & fresh.log_likelihood.isfinite(), fresh, points)
     points, accepted = accept_or_reject(points, proposed, move.log_correction)
@@ -83,12 +103,41 @@ def warm_up(
         state.tally + _tally(move, accepted),
         experience,
     )
-    if _is_refit(step + 1, num_steps):
-        proposal = _refit(proposal, state.history[:, :, (step + 1) // 2 : step + 1])
-        if jumps:
-            proposal = proposal._replace(jump_probability=_jump_probability(state.tally))
-        state = state._replace(tally=state.tally / 4)  # a better fit outdates the old tries
-    return points, proposal, state, accepted
+    return Progress(points, proposal, state, step + 1, accepted)
+
+
+def _step_alone(
+    target: Target, here: Points, proposal: Proposal, state: Adaptation, step: int
+) -> Progress:
+    """Steps until the chain moves, for as long as one probe lasts and no refit is due."""
+    num_steps, probe = state.history.shape[2], None
+    last = min(step + _PROBE_LIFETIME, num_steps)
+    last = next((at for at in range(step + 1, last) if _is_refit(at, num_steps)), last)
+    if is_stuck := bool(_is_stuck(state, step)):
+        probe = target.estimate_at(here.theta[0])
+        if probe > -math.inf:
+            here = here._replace(log_likelihood=torch.full_like(here.log_prior, probe))
+
+    move = propose(here.z.expand(1, last - step, -1), proposal)
+    stretch, log_density = try_in_turn(target, here, move.z, move.log_correction)
+    accepted, steps = stretch.accepted[0], log_density.shape[1]
+    move, experience = Move(*(field[:, :steps] for field in move)), state.experience
+    if not move.is_jump.all():
+        probe = target.estimate_at(here.theta[0]) if probe is None else probe
+        gain = log_density - here.log_prior - probe
+        proposal, experience = _adapt_step(proposal, gain[None], ~move.is_jump[None], experience)
+
+    state.history[:, :, step : step + steps] = stretch.points.z
+    state = state._replace(
+        steps_still=(state.steps_still * (not is_stuck) + steps) * ~accepted[:, -1:],
+        tally=state.tally + _tally(move, accepted),
+        experience=experience,
+    )
+    return Progress(stretch.end, proposal, state, step + steps, accepted[:, -1:])
+
+
+def _is_stuck(state: Adaptation, step: int) -> Tensor:
+    return (state.steps_still >= _PATIENCE) & (step < _REFRESH_SHARE * state.history.shape[2])
 
 
 def _best_log_step(size: int) -> float:
@@ -98,14 +147,15 @@ def _best_log_step(size: int) -> float:
 def _adapt_step(
     proposal: Proposal, gain: Tensor, walks: Tensor, experience: Tensor
 ) -> tuple[Proposal, Tensor]:
+    """`gain` and `walks` are `(groups, chains, steps)`."""
     # On a steep slope gains and losses cancel; the bonus lengthens the step there.
     signal = ((gain + _BEST_FALL) / _CLIP).clamp(-1, 1).nan_to_num(0.0) + (gain > 2 * _CLIP)
     chains = walks.shape[1]
     rate = 0.5 / (1 + experience / 16) * min(1.0, chains / 4) ** 0.5
-    log_step = proposal.log_step + rate * (signal * walks).sum(1) / chains
+    log_step = proposal.log_step + rate * (signal * walks).sum((1, 2)) / chains
     # While every walk is far too long, the rate stays high.
-    experience = (experience + (walks & (signal > -1)).any(1)).clamp(max=_MAX_EXPERIENCE)
-    return proposal._replace(log_step=log_step), experience
+    experience = experience + (walks & (signal > -1)).any(1).sum(1)
+    return proposal._replace(log_step=log_step), experience.clamp(max=_MAX_EXPERIENCE)
 
 
 def _tally(move: Move, accepted: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Pseudo-marginal Metropolis–Hastings steps, for every chain at once."""
 
+import math
 from statistics import fmean
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ..._numerics._gaussian import whiten
 from .._target import Points, Target, choose
 
 _WIDENING = 1.05  # an independent proposal that is too narrow does more harm than a wide one
+_WALKS_AT_ONCE = 16  # of a lone chain
 
 
 class Proposal(NamedTuple):
@@ -34,6 +36,10 @@ class Stretch(NamedTuple):
     points: Points
     accepted: Tensor
 
+    @property
+    def end(self) -> Points:
+        return Points(*(field.select(2, -1) for field in self.points))
+
 
 def propose(z: Tensor, proposal: Proposal) -> Move:
     """A walk or a jump for each chain, chosen at random."""
@@ -50,6 +56,8 @@ def run_cycle(target: Target, points: Points, proposal: Proposal, num_jumps: int
 
     Where a jump lands does not depend on where the chain is, so it can be simulated beforehand.
     """
+    if num_jumps == 0 and points.is_lone:
+        return try_in_turn(target, points, _walk(points.z.expand(1, _WALKS_AT_ONCE, -1), proposal))[0]
     walk = _walk(points.z, proposal)
     if num_jumps == 0:
         points, accepted = accept_or_reject(points, target.evaluate(walk))
@@ -74,6 +82,30 @@ def run_cycle(target: Target, points: Points, proposal: Proposal, num_jumps: int
     index = row * chains + torch.arange(chains, device=moved.device)[:, None]
     visited = candidates.take(index.flatten(1))
     return Stretch(Points(*(field.unflatten(1, (chains, -1)) for field in visited)), moved)
+
+
+def try_in_turn(
+    target: Target, here: Points, z: Tensor, log_correction: Tensor | None = None
+) -> tuple[Stretch, Tensor]:
+    """A lone chain's steps until it moves, or has tried all of z. Also the tries' log densities.
+
+    A rejection changes nothing, so the proposals and the prior's density, which cost more than a
+    small estimate, are computed in one batch. Only the points that are tried are simulated.
+    """
+    theta, log_prior = target.prior.locate(z)
+    bars = torch.rand_like(log_prior).log_() + here.log_density - log_prior
+    if log_correction is not None:
+        bars -= log_correction
+    values, has_moved = [], False
+    for row, bar in zip(theta[0].split(1), bars[0].tolist(), strict=True):
+        values.append(target.estimate_at(row) if bar < math.inf else -math.inf)
+        if has_moved := values[-1] > bar:
+            break
+    steps, log_likelihood = len(values), log_prior.new_tensor([values])
+    accepted = log_prior.new_tensor([[[False] * (steps - 1) + [has_moved]]], dtype=torch.bool)
+    tried = Points(z[:, :steps], theta[:, :steps], log_prior[:, :steps], log_likelihood)
+    visited = Points(*(field[None] for field in choose(accepted[0], tried, here)))
+    return Stretch(visited, accepted), tried.log_density
 
 
 def jumps_per_walk(proposal: Proposal) -> int:

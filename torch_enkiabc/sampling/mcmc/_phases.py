@@ -19,8 +19,8 @@ class Sampling(NamedTuple):
     scouts: Tensor  # θ of the start-up population, to check the chains against; may be empty
 
     def step(self, setup: Setup) -> "Sampling":
-        points = Points(*(field.select(2, -1) for field in self.latest.points))
-        cycle = run_cycle(setup.target, points, self.proposal, jumps_per_walk(self.proposal))
+        num_jumps = jumps_per_walk(self.proposal)
+        cycle = run_cycle(setup.target, self.latest.end, self.proposal, num_jumps)
         return self._replace(latest=cycle, num_draws=self.num_draws + cycle.accepted.shape[2])
 
 
@@ -44,10 +44,10 @@ class WarmUp(NamedTuple):
 
     def step(self, setup: Setup) -> "WarmUp | Sampling":
         if self.steps < setup.plan.warmup_steps:
-            points, proposal, adaptation, accepted = warm_up(
+            progress = warm_up(
                 setup.target, self.points, self.proposal, self.adaptation, self.steps, setup.jumps
             )
-            return WarmUp(points, proposal, adaptation, self.steps + 1, accepted, self.scouts)
+            return WarmUp(*progress, self.scouts)
         here = Stretch(Points(*(f[:, :, None] for f in self.points)), self.accepted[..., None])
         noise = setup.target.measure_noise(self.points.z)
         return Sampling(here, self.proposal, 0, noise, self.scouts).step(setup)
