@@ -22,10 +22,10 @@ TINY = {"num_samples": 20, "warmup_steps": 30, "seed": 0, "progress": False}
 short_run = pytest.mark.filterwarnings("ignore::torch_enkiabc.ConvergenceWarning")
 
 
-def warmed_up(estimator, prior, x_o, warmup_steps, proposal, start):
+def warmed_up(estimator, prior, x_o, warmup_steps, proposal, start, num_chains=4):
     with Ledger() as ledger:
         target = Target(estimator, as_prior(prior), Observation.of(x_o), ledger)
-        setup = make_setup(target, 4, warmup_steps, proposal, start)
+        setup = make_setup(target, num_chains, warmup_steps, proposal, start)
         sampler = Sampler(setup, "mcmc", 0, target.prior.names, 1)
         list(sampler.work())
     return sampler
@@ -114,11 +114,37 @@ def test_after_warm_up_only_new_points_are_simulated(proposal, fewest_steps_a_ca
     )
 
 
+@pytest.mark.parametrize("proposal", ["mixture", "random_walk"])
+def test_a_lone_chain_has_the_exact_posterior(proposal):
+    estimator = gaussian(0.5, noise=lambda theta: 0.2 + 1.3 * theta[:, 0])
+    options = {"num_chains": 1, "num_samples": 10_000, "proposal": proposal, "initial_theta": [0.5]}
+    run = sample(estimator, Uniform(0.0, 1.0), [0.9], **options)
+    exact = stats.truncnorm(-0.9 / 0.5, 0.1 / 0.5, 0.9, 0.5)
+    assert_moments(run, exact.mean(), exact.std())
+
+
+def test_a_lone_chain_simulates_only_the_steps_that_it_takes():
+    estimator = gaussian(noise=1.0)
+    sampler = warmed_up(estimator, Normal(0.0, 1.0), [1.0], 100, "random_walk", [0.0], 1)
+    drawn, calls = sampler.first.num_draws, len(estimator.batches)
+    sampler.length = drawn + 300
+    list(sampler.work())
+    tried = torch.cat(estimator.batches[calls:])[:, 0]
+    assert len(tried) == len(tried.unique()) == sampler.first.num_draws - drawn
+    theta, log_likelihood, accepted = (
+        column[0, 0, drawn - 1 : drawn + len(tried)] for column in sampler.first.draws
+    )
+    assert 30 < accepted.sum() < 200
+    assert torch.equal(theta[1:, 0], tried.where(accepted[1:], theta[:-1, 0]))
+    assert torch.equal(log_likelihood.diff() != 0, accepted[1:])
+
+
+@pytest.mark.parametrize("num_chains", [1, 4])
 @pytest.mark.parametrize("noise", [0.0, 4.0])
-def test_step_stays_near_the_best_whatever_the_noise(noise):
-    sd = torch.tensor([0.001, 0.1, 0.01])
-    zeros = torch.zeros(3)
-    sampler = warmed_up(gaussian(sd, noise), Normal(zeros, 1.0), zeros, None, "random_walk", zeros)
+def test_step_stays_near_the_best_whatever_the_noise(noise, num_chains):
+    sd, zeros = torch.tensor([0.001, 0.1, 0.01]), torch.zeros(3)
+    problem = gaussian(sd, noise), Normal(zeros, 1.0), zeros
+    sampler = warmed_up(*problem, 2000 // num_chains, "random_walk", zeros, num_chains)
     proposal = sampler.first.phase.proposal
     step = proposal.log_step.exp() * proposal.root[0].norm(dim=1) / sd
     assert ((step / (2.38 / math.sqrt(3))).log().abs() < math.log(2)).all(), step

@@ -66,7 +66,11 @@ def path(tmp_path):
     return tmp_path / "run.npz"
 
 
-@pytest.mark.parametrize("options", [{}, SMC], ids=["mcmc", "smc"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, SMC, {"num_chains": 1, "proposal": "random_walk"}],
+    ids=["mcmc", "smc", "lone"],
+)
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, ZeroDivisionError])
 def test_run_interrupted_in_every_phase_resumes_to_the_same_draws(kind, options, path):
     expected, before = sample(**options), Model.rows

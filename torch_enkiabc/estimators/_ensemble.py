@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -186,38 +187,35 @@ class EnsembleEstimator(LikelihoodEstimator):
             and self._size_that_fits == self.num_simulations
         ):
             return None
-        if type(x_o) is Tensor and x_o.is_floating_point() and not x_o.requires_grad:
-            raw = x_o[None]
-        elif type(x_o) is Observation and len(x_o) == 1:
+        if type(x_o) is Observation and len(x_o) == 1:  # checked when it was made
             raw = x_o.values
+        elif type(x_o) is Tensor and x_o.is_cpu and x_o.is_floating_point() and is_finite(x_o):
+            raw = x_o[None]
         else:
             return None
-        if raw.shape[1:] != simulator.event_shape or not raw.is_cpu:
+        if raw.shape[1:] != simulator.event_shape or not raw.is_cpu or raw.requires_grad:
             return None
-        if not (is_finite(theta) and is_finite(raw)):
+        if not is_finite(theta):
             return None
         # Without a seed, the simulator draws its own, and a closed form needs none.
         with nullcontext() if seed is None else seeded(seed):
-            simulations = self._simulate(theta if theta.ndim == 2 else theta[None])
+            # A view serves, because the function gets a copy.
+            simulations = simulator(theta.expand(self.num_simulations, -1))[None]
             if simulations.shape[2:] != raw.shape[1:]:
                 raise different_shapes(raw.shape[1:], simulations.shape[2:])
-            if (value := self._score_complete(simulations, raw := raw.double())) is None:
+            if (value := self._score_complete(simulations, raw)) is None:
                 with seeded(None) if seed is None else nullcontext():
-                    value, *counts = vars(self._from_simulations(simulations, raw)).values()
+                    value, *counts = vars(
+                        self._from_simulations(simulations, raw.double())
+                    ).values()
                 fields = zero_for_undefined(value), *counts
                 return Estimate(*(field.view(theta.shape[:-1]) for field in fields))
-        value = zero_for_undefined(value)
         return _without_failures(value if theta.ndim == 2 else value[0], self.num_simulations)
 
     def _simulate(self, theta: Tensor) -> Tensor:
         """Raw simulations `(n, M, *event)` for θ `(n, parameters)`."""
-        (n, size), num_members = theta.shape, self.num_simulations
-        # A view serves for one θ, because the function gets a copy.
-        rows = (
-            theta.expand(num_members, size) if n == 1 else theta.repeat_interleave(num_members, 0)
-        )
-        simulations = self.simulator(rows)
-        simulations = simulations.reshape(n, num_members, *simulations.shape[1:])
+        simulations = self.simulator(theta.repeat_interleave(self.num_simulations, 0))
+        simulations = simulations.unflatten(0, (len(theta), self.num_simulations))
         if not self._has_simulated:
             self._has_simulated = True
             warn_if_identical(simulations)
@@ -266,9 +264,14 @@ class EnsembleEstimator(LikelihoodEstimator):
 
 
 def _without_failures(log_likelihood: Tensor, num_members: int) -> Estimate:
-    full = log_likelihood.new_full
-    counts = [full(log_likelihood.shape, each, dtype=torch.int64) for each in (num_members, 0, 1)]
-    return Estimate(log_likelihood, *counts)
+    shape, counts = log_likelihood.shape, (num_members, 0, 1)
+    if log_likelihood.is_cpu:  # NumPy makes a small array sooner
+        return Estimate(
+            log_likelihood, *[torch.from_numpy(np.full(shape, n, np.int64)) for n in counts]
+        )
+    return Estimate(
+        log_likelihood, *[log_likelihood.new_full(shape, n, dtype=torch.int64) for n in counts]
+    )
 
 
 def _ends_with(ensemble: Tensor, observed: Tensor) -> bool:

@@ -35,7 +35,7 @@ def complete_log_density(
 ) -> Tensor | None:
     """As in `_complete.py`, for members in single or double precision."""
     n, num_members, d = members.shape
-    values, data = members.contiguous().numpy(), observed.numpy().copy()
+    values, data = members.contiguous().numpy(), observed.numpy().astype(np.float64)
     sd, results, kernel = np.empty(d), np.empty(n), _kernels().score_complete
     sd[:] = noise_sd.numpy() if isinstance(noise_sd, Tensor) else noise_sd
     if n == 1:

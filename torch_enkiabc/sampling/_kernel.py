@@ -135,15 +135,15 @@ class PseudoMarginalKernel(MCMCKernel):
     @insulated
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         """Take one step. `params` is ignored: the kernel holds the point and its estimate."""
-        if self._sampler is None:
+        if self._sampler is None or self._position is None:
             raise RuntimeError("Call setup(warmup_steps) first, or run the kernel under MCMC.")
         track, index = self._sampler.first, self._num_steps - self._setup.plan.warmup_steps
         # One tick may take several steps.
         if index == track.num_draws or (index < 0 and self._num_steps == track.phase.steps):
             self._tick(self._sampler)
         if track.draws is None:
-            is_last = self._num_steps + 1 == track.phase.steps
-            theta = (track.phase.points.theta[0] if is_last else self._theta)
+            is_last = self._num_steps + 1 == track.phase.steps  # only that one can have moved
+            theta = track.phase.points.theta[0] if is_last else self._position["theta"][None]
             accepted = track.phase.accepted & is_last
         else:
             theta, _, accepted = (column[0, :, index] for column in track.draws)
@@ -160,7 +160,6 @@ class PseudoMarginalKernel(MCMCKernel):
             raise
 
     def _move_to(self, theta: Tensor) -> dict[str, Tensor]:
-        self._theta = theta
         self._position = {"theta": (theta if len(theta) > 1 else theta[0]).clone()}
         return self._position
 

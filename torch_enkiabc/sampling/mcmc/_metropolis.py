@@ -57,7 +57,9 @@ def run_cycle(target: Target, points: Points, proposal: Proposal, num_jumps: int
     Where a jump lands does not depend on where the chain is, so it can be simulated beforehand.
     """
     if num_jumps == 0 and points.is_lone:
-        return try_in_turn(target, points, _walk(points.z.expand(1, _WALKS_AT_ONCE, -1), proposal))[0]
+        return try_in_turn(target, points, _walk(points.z.expand(1, _WALKS_AT_ONCE, -1), proposal))[
+            0
+        ]
     walk = _walk(points.z, proposal)
     if num_jumps == 0:
         points, accepted = accept_or_reject(points, target.evaluate(walk))
@@ -97,8 +99,8 @@ def try_in_turn(
     if log_correction is not None:
         bars -= log_correction
     values, has_moved = [], False
-    for row, bar in zip(theta[0].split(1), bars[0].tolist(), strict=True):
-        values.append(target.estimate_at(row) if bar < math.inf else -math.inf)
+    for at, bar in enumerate(bars.tolist()[0]):
+        values.append(target.estimate_at(theta.select(1, at)) if bar < math.inf else -math.inf)
         if has_moved := values[-1] > bar:
             break
     steps, log_likelihood = len(values), log_prior.new_tensor([values])
