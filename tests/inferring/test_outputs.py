@@ -29,6 +29,16 @@ def geometric(mean):
     return Geometric(1 / (1 + mean))
 
 
+@pytest.mark.parametrize("seed", [0, 7])
+def test_an_output_that_saturates_puts_no_draws_on_its_plateau(seed):
+    def likelihood(theta):
+        return Normal((2 * theta).tanh(), 0.03)
+
+    prior, x_o = Normal(0.0, 1.0), torch.tensor([0.6])
+    run = run_infer(lambda theta: likelihood(theta).sample(), prior, x_o, seed=seed)
+    assert_posterior(run, *on_grid(prior, lambda theta: likelihood(theta).log_prob(x_o), -4, 4))
+
+
 @pytest.mark.parametrize(
     ("make", "prior", "x_o", "budget"),
     [

@@ -91,7 +91,7 @@ def infer(
 
     Example:
         >>> def simulator(theta):
-        ...     return 2.7 * theta + 0.1 * torch.randn_like(theta)
+        ...     return theta.exp() + 0.1 * torch.randn_like(theta)
         >>> prior = {"rate": torch.distributions.Normal(0.0, 1.0)}
         >>> run = infer(simulator, prior, [2.7], max_simulations=1000, seed=0, progress=False)
         >>> round(run.summary()["rate"]["mean"], 1), run.problems

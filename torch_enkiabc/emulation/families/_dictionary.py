@@ -14,6 +14,7 @@ FIRST_SPLINE_GROUP = _MAX_DEGREE + 1
 _MAX_FACTORS = 4  # different inputs in one term
 _MAX_KNOTS = 12
 _KNOT_WIDTH = 0.05
+_NUM_SLICES = 100  # of equal counts, at whose edges knots may lie
 _REACH = 4.0  # in SDs; beyond it the curved terms level off, and only the line goes on
 
 
@@ -36,13 +37,12 @@ class Dictionary(NamedTuple):
         standard = (inputs - mean) * precision
         num_knots = int(min(_MAX_KNOTS, 0.4 * most_terms / max(size, 1)))
         num_knots *= num_knots >= 3
-        ranks = ((torch.arange(num_knots) + 1) * len(inputs) // (num_knots + 1)).to(device)
         factors, degrees = _polynomials(size, int(most_terms - size * (num_knots + 1)))
         splines = [FIRST_SPLINE_GROUP + index for index in range(size) for _ in range(num_knots)]
         return cls(
             mean,
             precision,
-            standard.sort(0).values[ranks].T,
+            _place_knots(standard, num_knots),
             torch.tensor(factors, dtype=torch.int64).to(device),
             torch.tensor([0, *[1] * size, *splines, *degrees]).to(device),
             torch.tensor([0, *[1] * size, *[2] * len(splines), *degrees]).to(device),
@@ -99,6 +99,19 @@ def trimmed(coefficients: Tensor) -> Tensor:
     """`(terms, d)`, less the last terms if no output uses them."""
     used = coefficients.any(1).nonzero()
     return coefficients[: 1 + int(used.max()) if len(used) else 1]
+
+
+def _place_knots(values: Tensor, num_knots: int) -> Tensor:
+    """`(q, knots)`, as dense as the square root of the values' density.
+
+    At quantiles they would all crowd around the posterior. The fit further out would then be poor
+    and wide, and so give the data a chance where they have none.
+    """
+    ranks = torch.arange(_NUM_SLICES + 1, device=values.device) * (len(values) - 1) // _NUM_SLICES
+    edges = values.sort(0).values[ranks].T
+    shares = edges.diff(dim=1).sqrt().cumsum(1)
+    wanted = shares[:, -1:] * torch.arange(1, num_knots + 1).to(values) / (num_knots + 1)
+    return edges.gather(1, torch.searchsorted(shares.contiguous(), wanted) + 1)
 
 
 def _level_off(values: Tensor) -> Tensor:
