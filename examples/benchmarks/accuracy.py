@@ -34,7 +34,10 @@ from torch_enkiabc import ConvergenceWarning, infer
 PROBLEMS = KNOWN | FRESH
 TASKS = {task.__name__: task for task in SBIBM}
 SUITES = {  # problem, budget, seed
-    "sbibm": list(product(TASKS, (1000, 10_000), (7, 8, 9))),
+    "sbibm": [
+        *product(TASKS, [1000], (7, 8, 9, 17, 18, 19, 27, 28, 29)),
+        *product(TASKS, [10_000], (7, 8, 9)),
+    ],
     "exact": [*product(NOT_GAUSSIAN, [50_000], [1]), *product(OTHER_KINDS, [10_000], [1])],
     "dynamics": [
         *product(["lotka_volterra"], [2000], range(10)),
@@ -50,10 +53,10 @@ SUITES["all"] = [run for suite in SUITES.values() for run in suite]
 
 @cache
 def build(name, seed):
-    """Also the reference draws, if there are any. For sbibm, the seed is the observation."""
+    """Also the reference draws, if any. For sbibm, the seed's last digit is the observation."""
     if name in PROBLEMS:
         return PROBLEMS[name](seed), None
-    task = TASKS[name](seed, "cpu")
+    task = TASKS[name](seed % 10 or 10, "cpu")
     draws = task.reference()
     return Exact(task.simulator, task.prior, task.x_o, draws.mean(0), draws.std(0)), draws
 
