@@ -15,7 +15,7 @@ from ._fit import SequenceFit
 from ._gaps import Filler
 from ._maps import Projection, log_spread, smooth, typical
 from ._network import fit_network, log_mixture
-from ._past import EVERYWHERE, Past, has_memory, in_parts
+from ._past import EVERYWHERE, Past, has_memory, in_parts, relative_sizes
 from ._pooled import fit_pooled
 from ._scale import Scale, choose_scale
 from ._settings import SETTINGS
@@ -104,7 +104,7 @@ def _regress(
 
     # The noise is taken as a factor for each position times a smooth one of θ, to begin with.
     noise = projection.split(errors)[1] / weights[:, None, None]
-    log_noise = log_spread(noise / _relative_sizes(noise)[:, None, None], arrangement)
+    log_noise = log_spread(noise / relative_sizes(noise)[:, None, None], arrangement)
     sizes = _sizes(noise / log_noise.exp(), present)
     log_size = basis.T @ sizes.log() / len(basis) * (degrees < 3)
     expected = (basis @ log_size).exp()
@@ -139,7 +139,7 @@ def _is_stray(inputs: Tensor) -> Tensor:
 def _centre(scale: Scale, table: Tensor, arrangement: Arrangement) -> tuple[Scale, Tensor, Tensor]:
     """The scale about the mean path; the values on it; and small weights for wild simulations."""
     values = scale.values(table) * arrangement.present
-    weights = (3 / _relative_sizes(values - values[:100].median(0).values)).clamp(max=1)
+    weights = (3 / relative_sizes(values - values[:100].median(0).values)).clamp(max=1)
     shares = weights.square() / weights.square().sum()
     mean = torch.einsum("n,nvt->vt", shares, values)
     errors = torch.einsum("n,nvt->vt", shares.square(), (values - mean).square()).sqrt()
@@ -165,7 +165,7 @@ def _forecast(
 ) -> tuple[Past | None, Tensor]:
     """Also the errors of the forecast, which is fitted to what θ leaves unexplained."""
     noise = projection.split(values)[1][: max(count, 300)]
-    noise = (noise / _relative_sizes(noise)[:, None, None]).permute(1, 2, 0).contiguous()
+    noise = (noise / relative_sizes(noise)[:, None, None]).permute(1, 2, 0).contiguous()
     if not has_memory(noise, arrangement):
         return None, values
     past, parts = Past.of(noise, arrangement), in_parts(values.permute(1, 2, 0))
@@ -224,8 +224,3 @@ def _with_network(fit: SequenceFit, pooled: Tensor, training: Training) -> Seque
 def _sizes(table: Tensor, present: Tensor) -> Tensor:
     """The root mean square of each simulation."""
     return ((table.square() * present).sum((1, 2)) / present.sum() + 1e-12).sqrt()
-
-
-def _relative_sizes(table: Tensor) -> Tensor:
-    sizes = table.flatten(1).norm(dim=1) + 1e-10
-    return (sizes / sizes.median()).clamp(min=0.3)

@@ -41,8 +41,8 @@ class Past(NamedTuple):
         # Where the level wanders, its size says little of the size of a forecast's errors.
         first = past._replace(filters=past.filters[:, :1])
         errors = torch.cat([each - first.linear(each)[:, :, 0] for each in in_parts(residuals)], 2)
-        sizes = (errors * arrangement.present[..., None]).flatten(0, 1).norm(dim=0) + 1e-10
-        residuals = residuals / (sizes / sizes.median()).clamp(min=0.3)
+        errors = errors * arrangement.present[..., None]
+        residuals = residuals / relative_sizes(errors.permute(2, 0, 1))
         past = past._replace(filters=_filters(residuals, arrangement))
         past = past._replace(links=_links(past, residuals))
         forecasts, log_noise = _forecasts(past, residuals)
@@ -97,6 +97,12 @@ def has_memory(residuals: Tensor, arrangement: Arrangement) -> bool:
             if max(means.abs().max(), faint, varying) > _SIGNIFICANT:
                 return True
     return False
+
+
+def relative_sizes(table: Tensor) -> Tensor:
+    """Of each simulation `(n, ...)`, beside the median one."""
+    sizes = table.flatten(1).norm(dim=1) + 1e-10
+    return (sizes / sizes.median()).clamp(min=0.3)
 
 
 def in_parts(table: Tensor) -> tuple[Tensor, ...]:
