@@ -14,12 +14,10 @@ import torch
 from likelihood_speed import torch_ma2
 
 from torch_enkiabc import IEnKIABC, LocalKalmanABC
-from torch_enkiabc.estimators._local_kalman._neighbours import fit_in_torch
 from torch_enkiabc.estimators._local_kalman._second_order import filter_in_torch
 from torch_enkiabc.models import lotka_volterra, ma2
 from torch_enkiabc.simulation.networks._gillespie_torch import simulate_with_torch
 
-LOCAL = "estimators._local_kalman."
 # The work, and the name to replace, with what.
 SHORTCUTS = {
     "Compiled Gillespie": (
@@ -29,12 +27,15 @@ SHORTCUTS = {
     ),
     "Compiled closed form": ("small", "kalman._fast_path.applies", lambda _: False),
     "Compiled stochastic shifter": ("stochastic", "kalman._fast_path.applies", lambda _: False),
-    "Compiled local fits": ("local", LOCAL + "_compiled_fits.fit_in_numba", fit_in_torch),
-    "Compiled local filter": ("local", LOCAL + "_compiled_filter.filter_in_numba", filter_in_torch),
+    "Compiled local filter": (
+        "local",
+        "estimators._local_kalman._compiled_filter.filter_in_numba",
+        filter_in_torch,
+    ),
     "Compiled normal draws": ("batch", "_numerics._noise._MIN_COMPILED", 2**62),
     "Checking once": ("small", "estimators._ienki.complete_log_density", lambda *_: None),
     "Keeping the heap": ("plain", "_runtime._memory.keep_heap_between_chunks", lambda: None),
-    "Using torch's threads": ("local", "_runtime._threads._torch_openmp", lambda: None),
+    "Using torch's threads": ("stochastic", "_runtime._threads._torch_openmp", lambda: None),
 }
 
 

@@ -9,12 +9,7 @@ from torch.distributions import MultivariateNormal, Normal, Poisson, transforms
 
 from tests.lotka_volterra import particle_log_likelihood
 from torch_enkiabc import LocalKalmanABC
-from torch_enkiabc.estimators._local_kalman import (
-    _compiled_filter,
-    _compiled_fits,
-    _neighbours,
-    _second_order,
-)
+from torch_enkiabc.estimators._local_kalman import _compiled_filter, _neighbours, _second_order
 from torch_enkiabc.models import lotka_volterra
 
 pooling = pytest.mark.parametrize("stationary", [False, True])
@@ -144,13 +139,13 @@ class TestExactLikelihoods:
         assert narrow.std() < 1
 
     def test_a_long_series_shares_a_bounded_number_of_fits(self, monkeypatch):
-        num_sites, fit = [], _compiled_fits.fit_in_numba
+        num_sites, fit = [], _neighbours._fit_sites
 
         def counting(transitions, sites, *arguments):
             num_sites.append(sites.centre.shape[1])
             return fit(transitions, sites, *arguments)
 
-        monkeypatch.setattr(_compiled_fits, "fit_in_numba", counting)
+        monkeypatch.setattr(_neighbours, "_fit_sites", counting)
         x_o = ricker(length=1000)
         means = torch.cat([x_o.new_zeros(1), x_o[:-1] + 2.4 - x_o[:-1].exp()])
         values = score(ricker(6, 100, length=1000), x_o, 1e-4, stationary=True)
@@ -351,7 +346,6 @@ class TestProperties:
         problems = awkward_problems(seed, size=120)
         compiled = paired_scores(*problems, **options)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(_compiled_fits, "fit_in_numba", _neighbours.fit_in_torch)
             patch.setattr(_compiled_filter, "filter_in_numba", _second_order.filter_in_torch)
             in_torch = paired_scores(*problems, **options)
         assert compiled.isfinite().all()

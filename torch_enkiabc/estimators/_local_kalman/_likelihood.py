@@ -1,12 +1,12 @@
 """From paths and data to a log-likelihood: the opening rows, the fits, then the filter."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ._neighbours import Sites, collect_transitions, count_neighbours, fit_dynamics, fit_in_torch
+from ._neighbours import Sites, collect_transitions, count_neighbours, fit_dynamics
 from ._paths import Data, Paths
 from ._regression import weighted_moments
 from ._second_order import filter_in_torch
@@ -29,10 +29,10 @@ def local_log_likelihood(
 
     transitions = collect_transitions(paths, order, stationary)
     num_neighbours = count_neighbours(neighbours, transitions.table.shape[-1], mean.shape[1])
-    fit, run_filter = _implementations(mean.device, warp)
+    run_filter = _choose_filter(mean.device, warp)
 
     def fit_and_filter(sites: Sites) -> tuple[Tensor, Tensor]:
-        dynamics = fit_dynamics(transitions, sites, num_neighbours, fit)
+        dynamics = fit_dynamics(transitions, sites, num_neighbours)
         log_likelihood, states = run_filter(mean, covariance, dynamics, data, warp)
         return log_start + dynamics.log_survival + log_likelihood, states
 
@@ -46,14 +46,13 @@ def local_log_likelihood(
     return log_likelihood
 
 
-def _implementations(device: torch.device, warp: Warp) -> tuple[Any, Any]:
-    """The polynomial fit and the filter: compiled on a CPU, where that is possible."""
-    if device.type != "cpu":
-        return fit_in_torch, filter_in_torch
+def _choose_filter(device: torch.device, warp: Warp) -> Callable[..., tuple[Tensor, Tensor]]:
+    """The compiled one, where that is possible."""
+    if device.type != "cpu" or warp.is_custom:
+        return filter_in_torch
     from ._compiled_filter import filter_in_numba
-    from ._compiled_fits import fit_in_numba
 
-    return fit_in_numba, filter_in_torch if warp.is_custom else filter_in_numba
+    return filter_in_numba
 
 
 def _require_whole_rows(paths: Paths, order: int) -> None:

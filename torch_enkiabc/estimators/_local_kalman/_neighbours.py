@@ -1,7 +1,6 @@
 """Choose the simulated transitions that pass near the data, and fit the dynamics to them."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -24,9 +23,9 @@ _MAX_FITS = 64
 _SCRATCH_FLOATS = 2**23
 _MANY_NEIGHBOURS = 10_000
 # The weights fall to zero a little beyond the last neighbour, so that its ties still count.
-REACH = 1.1
+_REACH = 1.1
 # A neighbourhood spans at least this many standard deviations of the uncertain state.
-COVER = 3.0
+_COVER = 3.0
 
 
 class Transitions(NamedTuple):
@@ -91,12 +90,7 @@ def count_neighbours(setting: int | float | None, num_pairs: int, num_predictors
     return min(setting, num_pairs)
 
 
-def fit_dynamics(
-    transitions: Transitions,
-    sites: Sites,
-    num_neighbours: int,
-    fit_polynomials: Callable[..., list[Tensor]],
-) -> Dynamics:
+def fit_dynamics(transitions: Transitions, sites: Sites, num_neighbours: int) -> Dynamics:
     """Fit around the sites `(n, steps, ...)` from which the steps start."""
     n, _, size = sites.centre.shape
     num_pools, _, num_pairs = transitions.table.shape
@@ -111,15 +105,14 @@ def fit_dynamics(
         sites = Sites(centre, blur, sites.regime.gather(1, chosen))
 
     degree = richest_degree(num_neighbours, size)
-    fit = fit_in_torch if degree is None else fit_polynomials
     survival, *fields = (
         field.reshape(n, sites.regime.numel() // n, *field.shape[2:])
-        for field in fit(transitions, sites, num_neighbours, degree)
+        for field in _fit_sites(transitions, sites, num_neighbours, degree)
     )
     return Dynamics(Fits(*fields), fit_of_step, survival.gather(1, fit_of_step).log().sum(1))
 
 
-def fit_in_torch(
+def _fit_sites(
     transitions: Transitions, sites: Sites, num_neighbours: int, degree: int | None
 ) -> list[Tensor]:
     """For sites `(G, A, ...)`: the share of neighbours not diverging, then the fits."""
@@ -151,9 +144,9 @@ def _neighbourhoods(
     else:
         distances = _distances(table, sites.centre, scales, allowed)
         last = distances.topk(num_neighbours, largest=False, sorted=False).values
-        reach = REACH * last.nan_to_num(posinf=0.0).amax(-1, keepdim=True) + TINY
+        reach = _REACH * last.nan_to_num(posinf=0.0).amax(-1, keepdim=True) + TINY
         # A fit must hold wherever the state may be, so it also covers the state's uncertainty.
-        cover = (COVER * sites.blur * scales / reach.sqrt()).clamp(min=1)
+        cover = (_COVER * sites.blur * scales / reach.sqrt()).clamp(min=1)
         distances = _distances(table, sites.centre, scales / cover, allowed)
         most = max(1, int((distances < reach).sum(-1).max()))
         distances, index = distances.topk(most, largest=False, sorted=False)

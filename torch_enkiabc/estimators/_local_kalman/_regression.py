@@ -9,13 +9,13 @@ from torch import Tensor
 # Pairs needed for each coefficient, in a fit without regularisation.
 PAIRS_PER_TERM = 10
 # With fewer effective pairs than these for each term, the terms are left out.
-FEWEST_FOR_LINE, FEWEST_FOR_CURVE = 2, 4
-LEAST_FREEDOM = 0.1  # the share of the residuals that a fit is taken to leave, at worst
+FEWEST_FOR_LINE, _FEWEST_FOR_CURVE = 2, 4
+_LEAST_FREEDOM = 0.1  # the share of the residuals that a fit is taken to leave, at worst
 TINY = 1e-300
 _MOST_MATRICES = 16_384  # cuSOLVER is reported to crash on batches above about 32,000
-RANK_TOLERANCE = 1e-11
+_RANK_TOLERANCE = 1e-11
 # Where tied values leave a term undetermined, the curvature gives way first.
-LINEAR_RIDGE, CURVATURE_RIDGE = 1e-14, 1e-6
+_LINEAR_RIDGE, _CURVATURE_RIDGE = 1e-14, 1e-6
 _MAX_CURVED_PREDICTORS = 12
 _RIDGES = (1e-10, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 1e6)
 
@@ -96,8 +96,8 @@ def _principal_axes(predictors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor
     covariance = (predictors * weights) @ predictors.mT
     scales = _reciprocal_root(covariance.diagonal(0, 1, 2))[:, None]
     eigenvalues, axes = _eigh((covariance * scales * scales.mT).nan_to_num(0, 0, 0))
-    whitening = _reciprocal_root(eigenvalues, RANK_TOLERANCE)[..., None] * axes.mT * scales
-    return whitening, eigenvalues.where(eigenvalues > RANK_TOLERANCE, 0.0)
+    whitening = _reciprocal_root(eigenvalues, _RANK_TOLERANCE)[..., None] * axes.mT * scales
+    return whitening, eigenvalues.where(eigenvalues > _RANK_TOLERANCE, 0.0)
 
 
 def _polynomial(
@@ -116,13 +116,13 @@ def _polynomial(
     white = whitening @ predictors
     terms = [torch.ones_like(weights), white]
     if quadratic:
-        curved = white * (count >= FEWEST_FOR_CURVE * num_quadratic_terms(size))
+        curved = white * (count >= _FEWEST_FOR_CURVE * num_quadratic_terms(size))
         terms += [curved[:, row : row + 1] * white[:, row:] for row in range(size)]
     design = torch.cat(terms, 1)
     weighted = design * weights
     gram = weighted @ design.mT
-    gram.diagonal(0, 1, 2)[:, : size + 1] += LINEAR_RIDGE
-    gram.diagonal(0, 1, 2)[:, size + 1 :] += CURVATURE_RIDGE
+    gram.diagonal(0, 1, 2)[:, : size + 1] += _LINEAR_RIDGE
+    gram.diagonal(0, 1, 2)[:, size + 1 :] += _CURVATURE_RIDGE
     inverse = torch.linalg.inv_ex(gram).inverse
     # The terms of the line are orthonormal, so its coefficients are projections.
     projections, squared = responses @ weighted.mT, weighted @ weighted.mT
@@ -136,11 +136,11 @@ def _polynomial(
     gain = (bend @ gram * bend).sum(-1, keepdim=True)
     unexplained = ((responses - (line + bend) @ design).square() * weights).sum(-1, keepdim=True)
     chance = (
-        unexplained * bend_leverage / (1 - line_leverage - bend_leverage).clamp(min=LEAST_FREEDOM)
+        unexplained * bend_leverage / (1 - line_leverage - bend_leverage).clamp(min=_LEAST_FREEDOM)
     )
     share = (1 - chance / gain.clamp(min=TINY)).clamp(0, 1)
     coefficients = line + share * bend
-    freedom = (1 - line_leverage - share * bend_leverage).clamp(min=LEAST_FREEDOM)
+    freedom = (1 - line_leverage - share * bend_leverage).clamp(min=_LEAST_FREEDOM)
     residuals = (responses - coefficients @ design) / freedom.sqrt()
     noise = (residuals * weights) @ residuals.mT
 
