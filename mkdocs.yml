@@ -71,11 +71,7 @@ nav:
   - Other libraries:
       - sbi.md
       - pyro.md
-  - Evidence:
-      - Benchmarks: benchmarks.md
-      - estimator-accuracy.md
-      - speed.md
-      - paper.md
+  - Benchmarks: benchmarks.md
   - Reference:
       - All names: api/torch_enkiabc.md
       - api/inferring.md
@@ -89,6 +85,10 @@ nav:
       - api/torch_enkiabc_sbi.md
       - api/torch_enkiabc_pyro.md
       - models.md
-  - For developers:
-      - architecture.md
-      - Internals: internals.md
+  - For developers and reviewers:
+      - appendix/architecture.md
+      - Internals: appendix/internals.md
+      - appendix/measurements.md
+      - appendix/estimator-accuracy.md
+      - appendix/speed.md
+      - appendix/paper.md

@@ -61,7 +61,7 @@ def test_readme_links_to_every_page():
 
 def test_the_site_has_every_page_and_package():
     listed = set(re.findall(r"([\w./-]+)\.md$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE))
-    pages = {"index", *(page.stem for page in PAGES[1:])}
+    pages = {"index", *(name_of(page)[len("docs/") : -len(".md")] for page in PAGES[1:])}
     tasks = ["inferring", "simulating", "checking", "sampling", "estimating"]
     assert listed == pages | {f"api/{name}" for name in (*PACKAGES, *tasks)}
 

@@ -1,6 +1,6 @@
 """What an estimator, a sampler's adapter or a file format of your own can build on.
 
-The two adapters use nothing else. docs/architecture.md shows how the parts fit together.
+The two adapters use nothing else. docs/appendix/architecture.md shows how the parts fit together.
 """
 
 from ._runtime._ambient import insulated

@@ -42,7 +42,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     texts |= {file.src_uri: file.content_string for file in files.documentation_pages()}
     shown: set[Path] = set()
     for uri, text in texts.items():
-        text = _for_site(text, ROOT if uri == "index.md" else DOCS, shown)
+        text = _for_site(text, uri, shown)
         if (old := files.get_file_from_path(uri)) is not None:
             files.remove(old)
         files.append(File.generated(config, uri, content=text))
@@ -67,8 +67,9 @@ def _map_links(text: str, change: Callable[[str], str]) -> str:
     return _CODE_OR_LINK.sub(lambda match: change(match[0]) if match["target"] else match[0], text)
 
 
-def _for_site(text: str, folder: Path, shown: set[Path]) -> str:
+def _for_site(text: str, uri: str, shown: set[Path]) -> str:
     """A link that leaves docs/ goes to a page that shows its file, which joins `shown`."""
+    folder = ROOT if uri == "index.md" else (DOCS / uri).parent
 
     def change(link: str) -> str:
         name, mark, anchor = link.partition("#")
@@ -76,11 +77,13 @@ def _for_site(text: str, folder: Path, shown: set[Path]) -> str:
         if not name or not path.exists():  # MkDocs reports a broken link
             return link
         if path == ROOT / "README.md":
-            return f"index.md{mark}{anchor}"
-        if path.is_relative_to(DOCS):
-            return f"{path.relative_to(DOCS).as_posix()}{mark}{anchor}"
-        shown.add(path)
-        return _source_uri(path)
+            target = "index.md"
+        elif path.is_relative_to(DOCS):
+            target = path.relative_to(DOCS).as_posix()
+        else:
+            shown.add(path)
+            target, mark, anchor = _source_uri(path), "", ""
+        return posixpath.relpath(target, posixpath.dirname(uri) or ".") + mark + anchor
 
     # GitHub takes three spaces as part of a numbered item, and Python-Markdown only four.
     text = _CODE_OR_INDENT.sub(lambda match: match[0] if match["code"] else "    ", text)

@@ -42,7 +42,7 @@ class EnsembleEstimator(LikelihoodEstimator):
     """An estimator that needs only finished simulations. A subclass implements one method.
 
     This class simulates, summarises, and handles seeds, batches, iid trials and failures.
-    docs/architecture.md has a fuller example.
+    docs/appendix/architecture.md has a fuller example.
 
     Example:
         >>> class UnitGaussian(EnsembleEstimator):

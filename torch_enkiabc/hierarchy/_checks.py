@@ -1,4 +1,4 @@
-"""What a hierarchical run measures of itself, and which groups are at fault. See docs/groups.md."""
+"""What a hierarchical run measures of itself, and which groups are at fault."""
 
 import math
 from dataclasses import dataclass

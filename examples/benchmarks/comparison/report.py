@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
@@ -58,29 +58,35 @@ def table(rows: Sequence[Row]) -> str:
 
 
 def short_table(rows: Sequence[Row]) -> str:
-    """Markdown: `infer` against the most accurate rival at each budget, then our best chain."""
+    """Markdown: `infer` against the most accurate rival at each budget, and our best chain."""
     lines = [
-        "| Task | Simulations | Ours | C2ST | Best rival | C2ST | Its time ÷ ours |",
-        "|---|--:|---|--:|---|--:|--:|",
+        "| Task | `infer`, 1,000 | Best rival | SNL's time ÷ ours | `infer`, 10,000 | Best rival "
+        "| Our best chain |",
+        "|---|--:|---|--:|--:|---|---|",
     ]
+    ratios = []
     for task, methods in _groups(rows).items():
-        runs = [seeds for budgets in methods.values() for seeds in budgets]
-        rivals = [seeds for seeds in runs if seeds[0].method in RIVALS]
-        chains = [seeds for seeds in runs if seeds[0].method not in (*RIVALS, "infer")]
-        for ours in [*methods.get("infer", []), *_most_accurate(chains)]:
-            simulations = float(f"{_mean(ours, 'simulations'):.2g}")
-            cells = [f"`{task}`", f"{simulations:,.0f}", f"`{ours[0].method}`", _c2st(ours)]
-            equals = [seeds for seeds in rivals if seeds[0].budget == ours[0].budget]
-            for rival in _most_accurate(equals if ours[0].method == "infer" else []):
-                ratio = _mean(rival, "cpu_seconds") / _mean(ours, "cpu_seconds")
-                cells += [rival[0].method, _c2st(rival), f"{ratio:.1f}"]
-            lines.append(f"| {' | '.join([*cells, '', '', ''][:7])} |")
+        runs = {(each[0].method, each[0].budget): each for own in methods.values() for each in own}
+        cells = [f"`{task}`"]
+        for budget in (1000, 10_000):
+            ours = runs.get(("infer", budget))
+            rivals = [runs[name, budget] for name in RIVALS if (name, budget) in runs]
+            cells += [_c2st(ours) if ours else "", _most_accurate(rivals)]
+        cells.insert(3, "")
+        if {("SNL", 1000), ("infer", 1000)} <= runs.keys():
+            theirs, own = (_mean(runs[name, 1000], "cpu_seconds") for name in ("SNL", "infer"))
+            ratios.append(theirs / own)
+            cells[3] = f"{ratios[-1]:.0f}"
+        chains = [each for (name, _), each in runs.items() if name not in (*RIVALS, "infer")]
+        lines.append(f"| {' | '.join([*cells, _most_accurate(chains)])} |")
+    if ratios:
+        lines.append(f"| Median | | | {median(ratios):.0f} | | | |")
     return "\n".join(lines)
 
 
-def _most_accurate(runs: Sequence[list[Row]]) -> list[list[Row]]:
-    """One, or none if there are no runs."""
-    return sorted(runs, key=lambda seeds: _mean(seeds, "c2st"))[:1]
+def _most_accurate(runs: Sequence[list[Row]]) -> str:
+    best = min(runs, key=lambda seeds: _mean(seeds, "c2st"), default=None)
+    return f"{best[0].method} {_c2st(best)}" if best else ""
 
 
 def _c2st(seeds: Sequence[Row]) -> str:
