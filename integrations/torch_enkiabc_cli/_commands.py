@@ -45,14 +45,19 @@ def check(file: StudyFile, seeds: bool) -> None:
         warnings.warn(
             "The output holds NA or an infinity, so the run counts as failed.", stacklevel=1
         )
+    _warn_if_unseeded(file, command)
     if seeds:
-        list(simulator.stream({0: row, 1: row}, {0: seed, 1: int(batch.seeds[1])}))
+        say("Running twice more, with the same seed and with another.")
+        again = dict(simulator.stream({0: row, 1: row}, {0: seed, 1: int(batch.seeds[1])}))
+        same, other = ("the same" if again[n].equal(output) else "different" for n in (0, 1))
+        print(f"With the same seed the output was {same}, and with another it was {other}.")
     print(f"The run took {seconds:.3g} s.")
 
 
 def run(file: StudyFile, strict: bool) -> int:
     data = Data(file)
     command, limit = _command(file, data), file.values.get("max_seconds")
+    _warn_if_unseeded(file, command)
     warnings.simplefilter("ignore", ConvergenceWarning)  # the report lists the problems
     return _report(file, data, infer(command, **_arguments(file, data), max_seconds=limit), strict)
 
@@ -64,7 +69,10 @@ def ask(file: StudyFile, move_on: bool) -> None:
     batch = study.ask()
     rows = zip(batch.ids.tolist(), batch.seeds.tolist(), _inputs(batch).tolist(), strict=True)
     write_table(sys.stdout, ["id", "seed", *batch.names], ([a, b, *rest] for a, b, rest in rows))
-    say(repr(study) if len(batch.ids) else f"All done. Next: enkiabc result {file.path}")
+    if len(batch.ids):
+        say(f"{len(batch.ids):,} runs are wanted. Next: enkiabc tell {file.path} OUTPUTS")
+    else:
+        say(f"All done. Next: enkiabc result {file.path}")
 
 
 def tell(file: StudyFile, files: Sequence[str]) -> None:
@@ -73,7 +81,7 @@ def tell(file: StudyFile, files: Sequence[str]) -> None:
     ids, outputs = read_told(files, data, _input_names(file, data))
     study.tell(ids, data.by_name(outputs))
     failed = int((~torch.from_numpy(outputs).isfinite()).flatten(1).any(1).sum())
-    say(f"Read {len(ids):,} runs, of which {failed:,} failed. {study!r}")
+    say(f"Read {len(ids):,} runs, of which {failed:,} failed. Next: enkiabc ask {file.path}")
 
 
 def result(file: StudyFile, strict: bool) -> int:
@@ -121,6 +129,16 @@ def _command(file: StudyFile, data: Data, **changes: Any) -> Command:
             return Command(**file.values["simulator"] | changes).selecting(data.select)
     except (TypeError, ValueError, FileNotFoundError) as error:
         raise file.error(f"[simulator]: {error}") from error
+
+
+def _warn_if_unseeded(file: StudyFile, command: Command) -> None:
+    if "seed" not in command.placeholders and "noise" not in file.values:
+        warnings.warn(
+            "The program gets no {seed}, and no noise is declared. If it is random, seed it with "
+            "{seed}: a fixed seed makes the posterior wrong. If it is deterministic, give the "
+            "measurement error as noise = in the study file.",
+            stacklevel=1,
+        )
 
 
 def _inputs(batch: Batch) -> torch.Tensor:

@@ -210,11 +210,13 @@ class Data:
         if values.shape in shapes:
             return values
         wanted = " or ".join(f"{r} × {c}" for r, c in dict.fromkeys(shapes))
-        remedy = " If each row of the data is an independent trial, set trials = true."
+        remedy = " If a column only says which row is which, name it time in both."
+        if values.shape == trial:
+            remedy = " If each row of the data is an independent trial, set trials = true."
         raise ValueError(
             f"{outputs.source}, line {outputs.lines[rows[0]]}: this run has "
             f"{len(values)} × {values.shape[1]} values (rows × columns), but the data's columns "
-            f"{self.names} need {wanted}.{remedy * (values.shape == trial)}"
+            f"{self.names} need {wanted}.{remedy}"
         )
 
     def _with_labels(self, outputs: Outputs) -> Outputs:

@@ -3,11 +3,13 @@
 import sys
 
 _REWORDINGS = {
-    "pass simulations=run.simulations, and a few times the": "go on with a few times the",
-    "open the study again with a few times the": "go on with a few times the",
+    "pass simulations=run.simulations, and a larger": "go on with a larger",
+    "open the study again with a larger": "go on with a larger",
     ", or pass simulations= that you have": "",
     "Repeat the original call": "Undo the change",
     "give checkpoint another path": "delete the study's folder to start afresh",
+    ", such as a Study's batch.seeds": ", by passing {seed} to the program",
+    "with noise=.": "with noise = in the study file.",
     "robust=True": "robust = true",
 }
 

@@ -57,5 +57,10 @@ def _write_csv(path: Path, names: Sequence[str], rows: Iterable[Sequence[Any]]) 
 def _plot_predictive(run: EmulatedRun, data: Data) -> Any:
     times = None if data.are_trials is not False else data.times
     return plots.plot_predictive(
-        run, conditions=data.conditions or None, groups=data.groups, times=times, seed=0
+        run,
+        conditions=data.conditions or None,
+        groups=data.groups,
+        times=times,
+        names=data.names,
+        seed=0,
     )

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
+from scipy import stats
 from torch.distributions import HalfNormal, LogNormal, Normal
 
 from tests.hierarchy.exact import normal_means
@@ -52,9 +53,17 @@ def test_a_shuffled_long_table_gives_the_exact_posterior(run):
         assert_close(run[name], *exact, most_shift=0.35)
 
 
+def test_a_shared_parameter_may_have_a_scipy_prior(run):
+    prior = PRIOR | {"noise": stats.lognorm(1.0)}
+    again = infer(None, prior, TABLE, simulations=run.simulations, **MODEL, **QUICK)
+    for name, exact in normal_means(LEVELS, INDEX, PRIOR, torch.linspace(0.25, 1, 80)).items():
+        assert_close(again[name], *exact, most_shift=0.35)
+
+
 def test_the_summary_lists_groups_on_request(run):
     assert list(run.summary()) == list(PRIOR) and "8 groups" in str(run)
     assert list(run.summary(groups=["c"])) == [*PRIOR, "level[c]"]
+    assert str(run.group("e")) == repr(run.group("e").summary())
     row = run.summary(groups=True)["level[e]"]
     assert row["mean"] == pytest.approx(float(run["level"][..., 4].mean()))
     assert (row["ess"], row["r_hat"]) == (run.group_ess["level"][4], run.group_r_hat["level"][4])

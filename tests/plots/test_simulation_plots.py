@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -38,6 +39,18 @@ def test_bands_are_the_predictive_quantiles():
     exact = stats.norm.ppf([0.05, 0.95], 6, math.sqrt(12))
     assert [last.min(), last.max()] == pytest.approx(exact, abs=0.2)
     np.testing.assert_array_equal(labelled(axis.lines, "data").get_ydata(), x_o[:, 1])
+
+
+DAYS = pd.date_range("2024-02-25", periods=12)
+
+
+@pytest.mark.parametrize("times", [DAYS, DAYS.to_series(), DAYS.date, list(DAYS.astype(str))])
+def test_times_may_be_dates(times):
+    figure = plot_predictive([0.5], walk, torch.zeros(12, 2), times=times, seed=0)
+    figure.canvas.draw()
+    np.testing.assert_array_equal(labelled(figure.axes[0].lines, "data").get_xdata(), DAYS)
+    with pytest.raises(TypeError, match="times must be numbers, or dates"):
+        plot_predictive([0.5], walk, torch.zeros(12, 2), times=list("abcdefghijkl"))
 
 
 def test_histograms_mix_over_the_draws_and_count_failures():

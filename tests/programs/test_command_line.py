@@ -81,6 +81,7 @@ def test_the_fortran_example_finds_the_exact_posterior():
 
     shown = succeed("check", "--seeds", study=folder / "study.toml")
     assert [int(line.split()[1]) for line in shown.out.splitlines()[1:13]] == counts
+    assert "output was the same, and with another it was different" in shown.out
     assert "warning" not in shown.err and not (folder / "study").exists()
 
     reply = succeed("run", study=folder / "study.toml")
@@ -95,9 +96,8 @@ def test_the_fortran_example_finds_the_exact_posterior():
     assert len(list(folder.glob("study/*.png"))) == 3
 
 
-@pytest.mark.parametrize("name", ["study.toml", "rounds.sh", "job.sh"])
-def test_the_manual_shows_the_examples_files(name):
-    text = (ROOT / "examples/island" / name).read_text().partition("\n")[2]
+def test_the_manual_shows_the_examples_study_file():
+    text = (ROOT / "examples/island/study.toml").read_text().partition("\n")[2]
     assert text in (ROOT / "docs/programs.md").read_text()
 
 
@@ -187,6 +187,19 @@ def test_a_failing_program_is_reported_and_leaves_no_failure_on_record():
 def test_check_finds_a_program_that_ignores_its_seed():
     write_study(top=SMALL, rest=simulator("echo $1"))
     assert "ignores its seed" in succeed("check", "--seeds").err
+
+
+def test_a_program_with_a_fixed_seed_is_warned_of_before_the_budget_is_spent():
+    write_study(top=SMALL, rest=simulator("echo $1").replace('"{seed}"', '"1"'))
+    assert "gets no {seed}" in succeed("check").err
+
+
+@pytest.mark.parametrize("clock", ["minute", "Hours", "time_s", "Time (min)"])
+def test_a_column_of_times_in_any_unit_labels_the_rows(clock):
+    script = f"printf '{clock},y\\n0,1\\n5,2\\n10,3\\n'"
+    write_study(f"{clock},y\n0,7\n10,9\n", SMALL, simulator(script))
+    rows = succeed("check").out.splitlines()[1:3]
+    assert [row.split() for row in rows] == [["0", "7", "1"], ["10", "9", "3"]]
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])

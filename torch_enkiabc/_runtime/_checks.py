@@ -64,7 +64,8 @@ def _from_array_like(value: Any, name: str) -> Tensor:
         # The copy also removes negative strides and read-only flags, which torch refuses.
         return torch.from_numpy(np.array(array, array.dtype if keep else np.float64, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{problem}: {error}") from error
+        remedy = " Code categories as numbers, such as 0 and 1." * ("string to float" in str(error))
+        raise TypeError(f"{problem}: {error}.{remedy}") from error
 
 
 def require_float64(device: torch.device, name: str) -> None:

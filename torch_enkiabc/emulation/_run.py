@@ -68,9 +68,6 @@ class EmulatedRun(PosteriorRun):
         """Of the parameters that the fit takes, and so of the columns of `ranks`."""
         return self.names
 
-    def __str__(self) -> str:
-        return repr(self.summary())
-
     def _describe_method(self) -> list[str]:
         *account, last = self._account
         last = last.removesuffix(_PASSED)  # format 2 stored it

@@ -31,7 +31,7 @@ _FEWEST_BLOCKS, _SMALL_BLOCK = 4, 25  # so that a checkpoint can keep part of a 
 _MAY_DIFFER = (
     "The simulator's code or settings are not those that the checkpoint was made with, and its "
     "output could not be compared. If the model has changed, these draws rest on the old one: give "
-    "checkpoint another path. If not, raise max_simulations by ten, so that it can be compared."
+    "checkpoint another path. If not, add ten to max_simulations, which pays for the comparison."
 )
 
 
@@ -112,7 +112,7 @@ class RunningStudy(Study):
             remedy = (
                 "Repeat the call" if self._journal else "Another time, pass checkpoint= to be able"
             )
-            attach_runs(error, list(runs), f" {remedy} to resume.")
+            attach_runs(error, list(runs), f" {remedy} to resume." if table.is_told.any() else "")
             vars(error)["simulations"] = table.pairs(True) if table.is_told.any() else None
             if table.is_told.any():
                 error.add_note("error.simulations holds every simulation, for simulations=.")
@@ -254,9 +254,7 @@ class RunningStudy(Study):
 
     @property
     def _remedy(self) -> str:
-        return (
-            "Simulate more: pass simulations=run.simulations, and a few times the max_simulations."
-        )
+        return "Simulate more: pass simulations=run.simulations, and a larger max_simulations."
 
     def _commit(self, state: State, run: EmulatedRun | None = None) -> None:
         """A run that fails at once leaves no file, which would refuse the repaired simulator."""

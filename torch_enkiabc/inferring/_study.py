@@ -300,7 +300,7 @@ class Study:
         """How to get more simulations."""
         if len(self._state.awaited) or self._state.num_spent < self._state.budget:
             return "Go on with ask and tell."
-        return "Simulate more: open the study again with a few times the max_simulations."
+        return "Simulate more: open the study again with a larger max_simulations."
 
     def _publish(self, run: EmulatedRun) -> EmulatedRun:
         with self._up_to_date():

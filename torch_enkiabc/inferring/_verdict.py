@@ -61,7 +61,8 @@ def judge(
     if measures.drift > LIMITS.drift or measures.stretch > LIMITS.stretch:
         found.append(
             "The posterior does not hold still when it is refitted to half of the simulations: a "
-            f"mean may be off by {measures.drift:.2f} SD, and an SD by {measures.stretch:.0%}."
+            f"parameter's mean may be off by {measures.drift:.2f} of its SD, and its SD by "
+            f"{measures.stretch:.0%}."
         )
     if measures.dissent > LIMITS.dissent:
         found.append(
@@ -100,7 +101,7 @@ def _advise(measures: Measures, remedy: str, is_biased: bool) -> str:
         )
     if measures.drift > LIMITS.drift and not is_biased:
         factor = math.ceil((1.3 * min(measures.drift, 1) / LIMITS.drift) ** 2)
-        return f"{remedy} About {factor} times as many in all should do."
+        return f"{remedy} It may take up to {factor} times as many in all."
     return remedy
 
 
@@ -109,19 +110,23 @@ def describe_fit(fitted: Fitted) -> str:
     count, num_fitted = fitted.patterns[0].values.shape[1], len(model.columns.fitted)
     if model.fit is None:
         return "No output varies with theta, so only the chance of a failure was fitted."
-    target = f"{num_fitted} of {count} outputs" if num_fitted < count else "the output"
     text = (
-        f"Fitted {model.family.name} to {target}, on the {len(model.rows):,} simulations nearest "
-        "the posterior."
+        f"The likelihood is {model.family.name}, fitted to the {len(model.rows):,} simulations "
+        "nearest the posterior."
     )
     if (num_fits := len(race.entries)) > 1:
-        text += f" Of {num_fits} fits, it best predicted {len(split.held_out):,} held-out ones."
+        text += f" Of {num_fits} fits, it did best on {len(split.held_out):,} held-out simulations."
+    if num_fitted < count:
+        text += (
+            f" It takes {num_fitted} of {count} outputs: the rest are constant, follow from "
+            "others, or do not vary with theta."
+        )
     if num_failed := int((~split.is_valid).sum()):
         text += (
             f" {num_failed:,} simulations failed, and the chance of that is part of the likelihood."
         )
     if (num_trials := fitted.likelihood.num_trials) > 1:
-        text += f" It serves all {num_trials:,} trials."
+        text += f" The same fit is used for all {num_trials:,} trials."
     return text
 
 

@@ -64,6 +64,13 @@ def hide_vertical_scale(axis: "Axes") -> None:
     axis.spines["left"].set_visible(False)
 
 
+def label_dates(axis: "Axes") -> None:
+    """Whole dates would run into each other."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+
+
 def as_text(name: str) -> str:
     """A name that matplotlib can draw. Between dollar signs, only valid mathematics is typeset."""
     from matplotlib.mathtext import MathTextParser

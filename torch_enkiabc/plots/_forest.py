@@ -70,6 +70,7 @@ def plot_forest(
         if true is not None:
             axis.plot(true[places], rows, "x", color=TRUTH["color"], ms=4 * scale, label="truth")
         axis.set_yticks(named, [as_text(label_text(run.groups[at])) for at in places[named]])
+        axis.locator_params("x", nbins=4)
         axis.set(xlabel=name, ylim=(len(rows) - 0.5, -0.5))
     add_legend(figure, axes)
     return figure

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime._checks import choice
+from ..simulation._labels import is_text
 from ..simulation._summaries import summary_names
 from ._inputs import as_array, as_labels
 
@@ -41,11 +42,13 @@ def choose_layout(
         is_series = times is not None or (size > _MOST_SEPARATE and not is_named)
         kind = "series" if is_series else "summaries"
     if choice(kind, "kind", ("series", "summaries")) == "summaries":
-        layout = Layout(summary_names(event, names), None)
+        layout = Layout(
+            summary_names(event, "value" if names is None and size == 1 else names), None
+        )
     else:
         width = size // event[0]
         defaults = ["value"] if width == 1 else [f"column {index}" for index in range(width)]
-        steps = np.arange(event[0]) if times is None else as_array(times, "times")
+        steps = np.arange(event[0]) if times is None else _as_times(times)
         if steps.shape != (event[0],):
             raise ValueError(f"times must have shape ({event[0]},), not {steps.shape}.")
         layout = Layout(as_labels(names, defaults, "names"), steps)
@@ -55,3 +58,12 @@ def choose_layout(
             f"summary that returns at most {_MOST_PANELS} columns."
         )
     return layout
+
+
+def _as_times(times: Any) -> np.ndarray:
+    if not is_text(times):
+        return as_array(times, "times")
+    try:
+        return np.asarray(times).astype("datetime64[ms]")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"times must be numbers, or dates such as 2024-03-01: {error}") from error

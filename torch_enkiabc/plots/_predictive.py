@@ -19,7 +19,7 @@ from ..hierarchy._run import GroupedRun, label_text
 from ..simulation._labels import align_rows
 from ..simulation._parameters import are_given
 from ..simulation._simulator import Simulator
-from ._canvas import INK, add_legend, as_text, colour, hide_vertical_scale, new_panels
+from ._canvas import INK, add_legend, as_text, colour, hide_vertical_scale, label_dates, new_panels
 from ._density import find_span
 from ._inputs import as_array
 from ._layout import Layout, choose_layout
@@ -67,7 +67,7 @@ def plot_predictive(
             or against the number of the distinct row if there are several columns.
         groups: For a run with groups, the labels of those that get a panel; by default 12, evenly
             spaced. Such a run knows its own data and conditions.
-        times: The time of each row of a series.
+        times: The time or date of each row of a series.
         names: One for each column of a series, or for each separate summary.
         kind: "series" or "summaries". By default, output is a series if `times` is given, or
             if it has more than nine values and `names` does not name them all.
@@ -286,6 +286,8 @@ def _draw_bands(
         axis.plot(times, examples, color=colour(0), linewidth=0.5, alpha=0.5, zorder=1)
     size = 3.5 if data.size < 200 else 1.5
     axis.plot(places, data.ravel(), "o", color=INK, ms=size, label="data")
+    if times.dtype.kind == "M":
+        label_dates(axis)
     shown = np.concatenate([bands.ravel(), data.ravel()])
     if np.isfinite(shown).any():
         find_span([], shown).apply(axis, "y")

@@ -106,6 +106,9 @@ class PosteriorRun:
     def __repr__(self) -> str:
         return f"PosteriorRun({self.method}, {tuple(self.samples.shape)}, names={self.names})"
 
+    def __str__(self) -> str:
+        return repr(self.summary())
+
     @cached_property
     def _centres(self) -> dict[str, float]:
         """The mean direction of each angle whose draws lie across the ends of its range."""

@@ -18,7 +18,10 @@ from .._runtime._checks import shortlist
 from .._runtime._warn import warn
 
 # Columns that say when or which, and are dropped without a word if the simulator lacks them.
-_INDEX_NAME = re.compile(r"t|times?|dates?|days?|years?|steps?|index|id|trial|unnamed: \d+")
+_INDEX_NAME = re.compile(
+    r"(time|date|second|minute|hour|day|week|month|year|step)s?|time[_ ]\(?\w{1,5}\)?"
+    r"|t|index|id|trial|unnamed: \d+"
+)
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
 
 

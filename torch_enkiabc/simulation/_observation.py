@@ -175,8 +175,8 @@ def split_trials(observed: Tensor, event: Sequence[int]) -> Tensor:
     if core not in (given_core, given_core[1:]):
         raise ValueError(
             f"x_o has shape {given}, but one simulation has shape {event}. Pass x_o in that "
-            "shape, or with one more leading dimension for iid trials. If the simulator's "
-            "output is summarised, pass the raw data: the summary is applied to both."
+            "shape, or with one more leading dimension for independent trials. Keep missing "
+            "values in place, as NaN. With a summary, pass the raw data: it is applied to both."
         )
     if (size := math.prod(given) // max(1, math.prod(event))) > MOST_TRIALS:
         raise ValueError(

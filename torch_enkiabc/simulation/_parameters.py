@@ -155,8 +155,9 @@ def require_one_argument(fn: Callable[..., Any], finding: str) -> None:
     if len(required := _read_signature(fn)[1]) > 1:
         raise TypeError(
             f"The simulator takes the arguments {required}, but {finding}. Give the prior as a "
-            "dict with those keys, or have the simulator take one array of all parameters. Fix "
-            "any other arguments with functools.partial."
+            "dict with those keys, or have the simulator take one array of all parameters. Pass "
+            "what was set in each trial, such as a dose, as conditions=, and fix any other "
+            "arguments with functools.partial."
         )
 
 

@@ -231,6 +231,11 @@ def _blocks(prior: Any, label: str) -> list[_Block]:
     if isinstance(prior, list | tuple):
         if not prior:
             raise ValueError(f"{label} is empty. Give a distribution for each parameter.")
+        if all(isinstance(part, int | float) for part in prior):
+            raise TypeError(
+                f"{label} must be a distribution, not numbers. For a range, write "
+                "torch.distributions.Uniform(low, high)."
+            )
         return [block for at, part in enumerate(prior) for block in _blocks(part, f"{label}[{at}]")]
     if is_scipy(prior):
         prior = SciPyDistribution(prior)

@@ -93,7 +93,7 @@ class SciPyDistribution(Distribution):
         return self.frozen.rvs(size=(size, *self._shape) if has_shape else size, random_state=rng)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        points = value.double().cpu().numpy()
+        points = value.detach().double().cpu().numpy()
         if self._is("dirichlet_frozen", "gaussian_kde", "wishart_frozen", "invwishart_frozen"):
             points = np.moveaxis(points, 0, -1)  # these take the batch last
         with np.errstate(all="ignore"):

@@ -324,6 +324,11 @@ def _arrange_array(data: Any, wanted: Axes, label: str) -> Any:
         )
     if names is None and not axes_of(data):
         return data
+    if names and not is_matched and (text := [n for n, c in columns_of(data) if is_text(c)]):
+        raise TypeError(
+            f"{label} has text or dates in {text}, and the simulator's output has no names to say "
+            "which columns are data. Select those that it gives, and code categories as numbers."
+        )
     values, axes = _Column.read(data, label)
     if names is not None and not is_matched:
         values = values[..., in_index_order(names)]
