@@ -1,5 +1,6 @@
 """What a ledger counts is what may have run, whenever a stream stops."""
 
+import signal
 import threading
 import time
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -86,3 +87,22 @@ def test_each_block_may_have_its_own_seed():
 def test_bfloat16_comes_back_from_workers():
     x = Simulator(lambda theta: theta.bfloat16(), num_workers=2)(PARTS[3])
     assert x.dtype == torch.bfloat16 and x.float().equal(PARTS[3])
+
+
+def test_an_interrupt_that_reaches_a_worker_thread_is_heard():
+    is_stopped = threading.Event()
+
+    def work():
+        time.sleep(0.2)  # until the caller waits
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+        return is_stopped.wait(20)
+
+    kept, before = {}, signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+            list(
+                _dispatch.dispatch(pool, [_dispatch.Task(work, 1)], kept.setdefault, is_stopped.set)
+            )
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert kept == {0: True}

@@ -10,10 +10,10 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent import futures
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from math import inf
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from .._runtime._random import restoring_generators
@@ -24,6 +24,7 @@ _TASKS_PER_WORKER = 2  # one that runs, and one that waits
 _FEWEST_GUESSED_WORKERS = 4  # of an executor that does not say
 _GROWTH_SECONDS = 1.0  # that guess doubles this often until the first result
 _GRACE = 3  # a closed stream waits this many times as long as its slowest task took
+_POLL_SECONDS = 0.1  # Ctrl-C may reach another thread, and then wakes no one who waits
 
 
 class Outdated(ValueError):
@@ -83,6 +84,8 @@ class _Queue:
         self._is_guessing, self._num_workers = not declared, declared or _FEWEST_GUESSED_WORKERS
         self._workers_seen: set[tuple[str, int, int]] = set()
         self._slowest = 0.0
+        # Unlike futures.wait, this holds no lock that an interrupt could leave taken.
+        self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
 
     def fill(self) -> None:
         window = _TASKS_PER_WORKER * max(self._num_workers, len(self._workers_seen))
@@ -102,17 +105,28 @@ class _Queue:
             record(-num_rows)
             raise
         self.in_flight[future] = _Handed(index, time.monotonic(), is_renewed)
+        future.add_done_callback(self._finished.put)
 
     def wait(self) -> list[Future[Any]]:
         """Those that have finished, the earliest task first."""
-        timeout = _GROWTH_SECONDS if self._is_guessing and self._waiting else None
-        with TURNS.lending():
-            done = futures.wait(self.in_flight, timeout, futures.FIRST_COMPLETED).done
+        seconds = _GROWTH_SECONDS if self._is_guessing and self._waiting else inf
+        done: list[Future[Any]] = []
+        self._listen(done, lambda: bool(done) and self._finished.empty(), seconds)
         if self._is_guessing:
             self._num_workers = _FEWEST_GUESSED_WORKERS if done else 2 * self._num_workers
             self._is_guessing = not done
             self.fill()
         return sorted(done, key=self.in_flight.__getitem__)
+
+    def _listen(
+        self, done: list[Future[Any]], is_enough: Callable[[], bool], seconds: float
+    ) -> None:
+        """Add futures to `done` as they finish, until that is enough or time is up."""
+        deadline = time.monotonic() + seconds
+        with TURNS.lending():
+            while not is_enough() and time.monotonic() < deadline:
+                with suppress(Empty):
+                    done.append(self._finished.get(timeout=_POLL_SECONDS))
 
     def collect(self, future: Future[Any], may_renew: bool = True) -> tuple[int, Any] | None:
         index, started, is_renewed = self.in_flight.pop(future)
@@ -140,12 +154,10 @@ class _Queue:
                 record(-self._tasks[self.in_flight.pop(future).number].num_rows)
         try:
             stop()
-            with TURNS.lending():
-                if isinstance(self._executor, ThreadPoolExecutor):
-                    # A thread left running would go on changing the global generators.
-                    futures.wait(self.in_flight)
-                elif is_patient:
-                    futures.wait(self.in_flight, _GRACE * self._slowest + _GROWTH_SECONDS)
+            seconds = (_GRACE * self._slowest + _GROWTH_SECONDS) * is_patient
+            if isinstance(self._executor, ThreadPoolExecutor):
+                seconds = inf  # a thread left running would go on changing the global generators
+            self._listen([], lambda: all(each.done() for each in self.in_flight), seconds)
         finally:
             for future in self.in_flight:
                 future.cancel()
