@@ -113,7 +113,7 @@ def _forward(weights: Tensor, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]
     first, second, last = _layers(weights, standard.shape[-1])
     inner = (standard @ first[:-1] + first[-1]).tanh()
     outer = (inner @ second[:-1] + second[-1]).tanh()
-    return torch.cat([outer, standard], -1) @ last[:-1, 0] + last[-1], inner, outer
+    return torch.cat([outer, standard], -1) @ last[:-1, 0] + last[-1, 0], inner, outer
 
 
 def _jacobian(
