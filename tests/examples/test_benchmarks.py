@@ -44,7 +44,9 @@ def test_two_moons_is_a_half_circle_about_a_folded_centre(part):
 
 
 def test_a_users_task_is_scored_and_an_interrupted_file_resumes(run_example, tmp_path):
-    (tmp_path / "task.py").write_text(python_blocks(PAGE, "py")[0].source)
+    (tmp_path / "task.py").write_text(
+        python_blocks(ROOT / "docs/appendix/measurements.md", "py")[0].source
+    )
     command = "--tasks task.py:my_task --methods IEnKIABC --budgets 1500000 --output . --seeds 1"
     run_example("benchmarks/compare.py", command)
     results = tmp_path / "results.csv"

@@ -1,6 +1,6 @@
 """Tables of the results, and plots of accuracy against time and against simulations."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean, median
@@ -134,6 +134,8 @@ def _figure(rows: Sequence[Row], cost: str, label: str) -> Figure:
 
 def plot(rows: Sequence[Row], folder: Path) -> None:
     """Small marks are single runs, and large ones their means."""
+    num_budgets = Counter(task for task, _ in {(row.task, row.budget) for row in rows})
+    rows = [row for row in rows if num_budgets[row.task] > 1] or rows  # one budget makes no curve
     # A device's work is not in the process's CPU time.
     on_cpu = all(row.device == "cpu" for row in rows)
     clock = ("cpu_seconds", "CPU seconds") if on_cpu else ("wall_seconds", "Wall seconds")
