@@ -248,5 +248,6 @@ def test_the_short_path_for_one_theta_gives_the_same_estimate(shifter, shape):
     estimator, x_o = IEnKIABC(sometimes_failing, epsilon=0.5, shifter=shifter), torch.ones(3)
     for theta in (torch.zeros(shape), torch.full(shape, 0.5), torch.ones(shape)):
         general = estimator.estimate(theta, x_o.tolist(), seed=1)
-        short = estimator._estimate_one(theta, x_o, 1)
+        assert estimator._estimate_one(theta, x_o, 1) is not None
+        short = estimator.estimate(theta, x_o, seed=1)
         torch.testing.assert_close(vars(short), vars(general), rtol=0, atol=0)

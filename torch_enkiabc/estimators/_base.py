@@ -42,6 +42,10 @@ class Estimate:
     num_targets: Tensor
 
 
+# A log-likelihood alone stands for one step from `num_simulations` members, of which none failed.
+Brief = Estimate | Tensor
+
+
 class UnseededTuning(NamedTuple):
     """What `tune` leaves on its estimator, so that a checkpoint can restore an earlier choice."""
 
@@ -112,9 +116,9 @@ class LikelihoodEstimator(nn.Module, ABC):
         Returns:
             Shape `(*batch,)`, in float64.
         """
-        return self.estimate(theta, x_o, seed=seed).log_likelihood
+        found = estimate_briefly(self, theta, x_o, seed)
+        return found if isinstance(found, Tensor) else found.log_likelihood
 
-    @insulated
     def estimate(
         self, theta: Any, x_o: Any, *, seed: int | None = None, paired: bool = False
     ) -> Estimate:
@@ -122,6 +126,11 @@ class LikelihoodEstimator(nn.Module, ABC):
 
         With `paired=True` each θ has its own data: `x_o` starts with θ's batch dimensions.
         """
+        found = self._find_estimate(theta, x_o, seed, paired)
+        return without_failures(found, self.num_simulations) if isinstance(found, Tensor) else found
+
+    @insulated
+    def _find_estimate(self, theta: Any, x_o: Any, seed: int | None, paired: bool) -> Brief:
         with torch.set_grad_enabled(False):
             if not paired and (single := self._estimate_one(theta, x_o, seed)) is not None:
                 return single
@@ -140,7 +149,7 @@ class LikelihoodEstimator(nn.Module, ABC):
                 record(int(counts[0].sum()))
             return Estimate(zero_for_undefined(log_likelihood), *counts)
 
-    def _estimate_one(self, theta: Any, x_o: Any, seed: int | None) -> Estimate | None:
+    def _estimate_one(self, theta: Any, x_o: Any, seed: int | None) -> Brief | None:
         """The same estimate for one θ, with less to pay for each call; None if it cannot be had."""
         return None
 
@@ -240,6 +249,21 @@ class LikelihoodEstimator(nn.Module, ABC):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.describe_options().items())
+
+
+def estimate_briefly(
+    estimator: LikelihoodEstimator, theta: Any, x_o: Any, seed: int | None
+) -> Brief:
+    """As `estimate`. Making its counts would take a tenth of the time of a small one."""
+    if getattr(estimator.estimate, "__func__", None) is not LikelihoodEstimator.estimate:
+        return estimator.estimate(theta, x_o, seed=seed)
+    return estimator._find_estimate(theta, x_o, seed, False)  # noqa: SLF001
+
+
+def without_failures(log_likelihood: Tensor, num_members: int) -> Estimate:
+    full = log_likelihood.new_full
+    counts = [full(log_likelihood.shape, each, dtype=torch.int64) for each in (num_members, 0, 1)]
+    return Estimate(log_likelihood, *counts)
 
 
 def as_estimator(estimator: Any) -> LikelihoodEstimator:

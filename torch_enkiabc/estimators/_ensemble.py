@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -23,7 +22,15 @@ from ..simulation._problem import connect, fit_summary, is_labelled, read_data
 from ..simulation._repetition import warn_if_identical, warn_if_repeated
 from ..simulation._simulator import Simulator, as_simulator
 from ..simulation._summaries import Ensembles, Summary, apply_summary, as_summary, summarise
-from ._base import Estimate, LikelihoodEstimator, as_theta, chunk_size, zero_for_undefined
+from ._base import (
+    Brief,
+    Estimate,
+    LikelihoodEstimator,
+    as_theta,
+    chunk_size,
+    without_failures,
+    zero_for_undefined,
+)
 
 
 class Score(NamedTuple):
@@ -172,7 +179,7 @@ class EnsembleEstimator(LikelihoodEstimator):
         each = self._from_simulations(*(t.flatten(0, 1) for t in (simulations, trials, summaries)))
         return Estimate(*(field.reshape(len(theta), -1).sum(1) for field in vars(each).values()))
 
-    def _estimate_one(self, theta: Any, x_o: Any, seed: int | None) -> Estimate | None:
+    def _estimate_one(self, theta: Any, x_o: Any, seed: int | None) -> Brief | None:
         """For plain tensors on the CPU, once earlier calls have shown the simulator's shape."""
         simulator, kind = self.simulator, type(self)
         if not (
@@ -210,7 +217,7 @@ class EnsembleEstimator(LikelihoodEstimator):
                     ).values()
                 fields = zero_for_undefined(value), *counts
                 return Estimate(*(field.view(theta.shape[:-1]) for field in fields))
-        return _without_failures(value if theta.ndim == 2 else value[0], self.num_simulations)
+        return value if theta.ndim == 2 else value[0]
 
     def _simulate(self, theta: Tensor) -> Tensor:
         """Raw simulations `(n, M, *event)` for θ `(n, parameters)`."""
@@ -230,7 +237,7 @@ class EnsembleEstimator(LikelihoodEstimator):
             if self.summary is not None and ensembles.valid is None:
                 values = self._score_complete(ensembles.members, ensembles.observed)
         if values is not None:
-            return _without_failures(values, simulations.shape[1])
+            return without_failures(values, simulations.shape[1])
         log_likelihood, num_targets = self.score_ensembles(ensembles)
         ones = torch.ones_like(log_likelihood, dtype=torch.int64)
         used = ones * simulations.shape[1]
@@ -261,17 +268,6 @@ class EnsembleEstimator(LikelihoodEstimator):
     def check_randomness(self, theta: Tensor) -> None:
         rows = theta.expand(self.num_simulations, -1)
         warn_if_repeated(self.simulator(rows), self.simulator(rows))
-
-
-def _without_failures(log_likelihood: Tensor, num_members: int) -> Estimate:
-    shape, counts = log_likelihood.shape, (num_members, 0, 1)
-    if log_likelihood.is_cpu:  # NumPy makes a small array sooner
-        return Estimate(
-            log_likelihood, *[torch.from_numpy(np.full(shape, n, np.int64)) for n in counts]
-        )
-    return Estimate(
-        log_likelihood, *[log_likelihood.new_full(shape, n, dtype=torch.int64) for n in counts]
-    )
 
 
 def _ends_with(ensemble: Tensor, observed: Tensor) -> bool:

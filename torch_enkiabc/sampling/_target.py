@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._runtime._checks import is_finite
 from .._runtime._random import draw_seed
-from ..estimators._base import LikelihoodEstimator, as_estimator
+from ..estimators._base import LikelihoodEstimator, as_estimator, estimate_briefly
 from ..simulation._ledger import BudgetExhausted, Ledger, affordable, require
 from ..simulation._observation import Observation
 from ..simulation._prior import Prior
@@ -176,12 +176,15 @@ class Target:
 
     def _estimate(self, theta: Tensor, data: Observation, seed: int) -> Tensor:
         started = time.monotonic()
-        estimate = self.estimator.estimate(theta, data, seed=seed)
-        counts = estimate.num_simulations, estimate.num_failures
-        # From another device, each transfer is a wait.
-        lists = map(Tensor.tolist, counts) if theta.is_cpu else torch.stack(counts).tolist()
-        spent, failed = map(sum, lists)
-        self.num_failures += failed
-        self.cost = math.ceil(spent / len(theta))
-        self.seconds = (time.monotonic() - started) / len(theta)
-        return estimate.log_likelihood
+        found = estimate_briefly(self.estimator, theta, data, seed)
+        if isinstance(found, Tensor):
+            self.cost = self.estimator.num_simulations
+        else:
+            counts = found.num_simulations, found.num_failures
+            # From another device, each transfer is a wait.
+            lists = map(Tensor.tolist, counts) if theta.is_cpu else torch.stack(counts).tolist()
+            spent, failed = map(sum, lists)
+            self.num_failures += failed
+            self.cost, found = math.ceil(spent / len(theta)), found.log_likelihood
+        self.seconds = (time.monotonic() - started) / theta.shape[0]
+        return found

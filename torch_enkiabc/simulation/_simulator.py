@@ -151,12 +151,12 @@ class Simulator:
             raise ValueError(f"theta must have shape (n, parameters), not {tuple(theta.shape)}.")
         if self._block_size == _WHOLE_BATCH and self._is_plain:
             (whole,) = self._call.run([Block(theta, derive_seed(resolve_seed(seed), 0))])
-            outputs = [self._assemble(whole)]
+            output = self._assemble(whole)
         else:
             outputs = [self._assemble(output) for output in self._run(theta, seed)]
-        if len(outputs) > 1:
-            warn_if_repeated(outputs[0], outputs[1])
-        output = join(outputs)
+            if len(outputs) > 1:
+                warn_if_repeated(outputs[0], outputs[1])
+            output = join(outputs)
         return self._conform(output if output.device == theta.device else output.to(theta.device))
 
     def stream(

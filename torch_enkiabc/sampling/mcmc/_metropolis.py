@@ -99,8 +99,8 @@ def try_in_turn(
     if log_correction is not None:
         bars -= log_correction
     values, has_moved = [], False
-    for at, bar in enumerate(bars.tolist()[0]):
-        values.append(target.estimate_at(theta.select(1, at)) if bar < math.inf else -math.inf)
+    for row, bar in zip(theta.unbind(1), bars.tolist()[0], strict=True):
+        values.append(target.estimate_at(row) if bar < math.inf else -math.inf)
         if has_moved := values[-1] > bar:
             break
     steps, log_likelihood = len(values), log_prior.new_tensor([values])
