@@ -212,9 +212,8 @@ class EnsembleEstimator(LikelihoodEstimator):
                 raise different_shapes(raw.shape[1:], simulations.shape[2:])
             if (value := self._score_complete(simulations, raw)) is None:
                 with seeded(None) if seed is None else nullcontext():
-                    value, *counts = vars(
-                        self._from_simulations(simulations, raw.double())
-                    ).values()
+                    estimate = self._from_simulations(simulations, raw.double())
+                value, *counts = vars(estimate).values()
                 fields = zero_for_undefined(value), *counts
                 return Estimate(*(field.view(theta.shape[:-1]) for field in fields))
         return value if theta.ndim == 2 else value[0]

@@ -233,7 +233,7 @@ def _blocks(prior: Any, label: str) -> list[_Block]:
             raise ValueError(f"{label} is empty. Give a distribution for each parameter.")
         if all(isinstance(part, int | float) for part in prior):
             raise TypeError(
-                f"{label} must be a distribution, not numbers. For a range, write "
+                f"{label} must be a torch or SciPy distribution, not numbers. For a range, write "
                 "torch.distributions.Uniform(low, high)."
             )
         return [block for at, part in enumerate(prior) for block in _blocks(part, f"{label}[{at}]")]

@@ -57,9 +57,8 @@ def run_cycle(target: Target, points: Points, proposal: Proposal, num_jumps: int
     Where a jump lands does not depend on where the chain is, so it can be simulated beforehand.
     """
     if num_jumps == 0 and points.is_lone:
-        return try_in_turn(target, points, _walk(points.z.expand(1, _WALKS_AT_ONCE, -1), proposal))[
-            0
-        ]
+        walks = _walk(points.z.expand(1, _WALKS_AT_ONCE, -1), proposal)
+        return try_in_turn(target, points, walks)[0]
     walk = _walk(points.z, proposal)
     if num_jumps == 0:
         points, accepted = accept_or_reject(points, target.evaluate(walk))
