@@ -110,23 +110,22 @@ class _Queue:
     def wait(self) -> list[Future[Any]]:
         """Those that have finished, the earliest task first."""
         seconds = _GROWTH_SECONDS if self._is_guessing and self._waiting else inf
-        done: list[Future[Any]] = []
-        self._listen(done, lambda: bool(done) and self._finished.empty(), seconds)
+        done = self._listen(lambda done: bool(done) and self._finished.empty(), seconds)
         if self._is_guessing:
             self._num_workers = _FEWEST_GUESSED_WORKERS if done else 2 * self._num_workers
             self._is_guessing = not done
             self.fill()
         return sorted(done, key=self.in_flight.__getitem__)
 
-    def _listen(
-        self, done: list[Future[Any]], is_enough: Callable[[], bool], seconds: float
-    ) -> None:
-        """Add futures to `done` as they finish, until that is enough or time is up."""
+    def _listen(self, is_enough: Callable[[list[Any]], bool], seconds: float) -> list[Future[Any]]:
+        """The futures that finish until they are enough, or time is up."""
+        done: list[Future[Any]] = []
         deadline = time.monotonic() + seconds
         with TURNS.lending():
-            while not is_enough() and time.monotonic() < deadline:
+            while not is_enough(done) and time.monotonic() < deadline:
                 with suppress(Empty):
                     done.append(self._finished.get(timeout=_POLL_SECONDS))
+        return done
 
     def collect(self, future: Future[Any], may_renew: bool = True) -> tuple[int, Any] | None:
         index, started, is_renewed = self.in_flight.pop(future)
@@ -157,7 +156,7 @@ class _Queue:
             seconds = (_GRACE * self._slowest + _GROWTH_SECONDS) * is_patient
             if isinstance(self._executor, ThreadPoolExecutor):
                 seconds = inf  # a thread left running would go on changing the global generators
-            self._listen([], lambda: all(each.done() for each in self.in_flight), seconds)
+            self._listen(lambda _: all(each.done() for each in self.in_flight), seconds)
         finally:
             for future in self.in_flight:
                 future.cancel()

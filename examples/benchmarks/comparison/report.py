@@ -67,21 +67,24 @@ def short_table(rows: Sequence[Row]) -> str:
     ratios = []
     for task, methods in _groups(rows).items():
         runs = {(each[0].method, each[0].budget): each for own in methods.values() for each in own}
-        cells = [f"`{task}`"]
-        for budget in (1000, 10_000):
-            ours = runs.get(("infer", budget))
-            rivals = [runs[name, budget] for name in RIVALS if (name, budget) in runs]
-            cells += [_c2st(ours) if ours else "", _most_accurate(rivals)]
-        cells.insert(3, "")
+        ratio = ""
         if {("SNL", 1000), ("infer", 1000)} <= runs.keys():
             theirs, own = (_mean(runs[name, 1000], "cpu_seconds") for name in ("SNL", "infer"))
             ratios.append(theirs / own)
-            cells[3] = f"{ratios[-1]:.0f}"
+            ratio = f"{ratios[-1]:.0f}"
         chains = [each for (name, _), each in runs.items() if name not in (*RIVALS, "infer")]
-        lines.append(f"| {' | '.join([*cells, _most_accurate(chains)])} |")
+        cells = [*_at_budget(runs, 1000), ratio, *_at_budget(runs, 10_000), _most_accurate(chains)]
+        lines.append(f"| `{task}` | {' | '.join(cells)} |")
     if ratios:
         lines.append(f"| Median | | | {median(ratios):.0f} | | | |")
     return "\n".join(lines)
+
+
+def _at_budget(runs: dict[tuple[str, int], list[Row]], budget: int) -> tuple[str, str]:
+    """The C2ST of `infer`, and of its best rival."""
+    ours = runs.get(("infer", budget))
+    rivals = [runs[name, budget] for name in RIVALS if (name, budget) in runs]
+    return _c2st(ours) if ours else "", _most_accurate(rivals)
 
 
 def _most_accurate(runs: Sequence[list[Row]]) -> str:

@@ -32,8 +32,9 @@ def test_one_input_broadcasts_as_a_batch_does(family):
     torch.manual_seed(0)
     theta = torch.randn(1200, 2).double()
     for simulator in (saturating, counts, with_zeros, series, image):
-        shape, x = (x := simulator(theta)).shape[1:], x.flatten(1)
-        layout = Layout(tuple(shape), torch.arange(x.shape[1]))
+        raw = simulator(theta)
+        x = raw.flatten(1)
+        layout = Layout(tuple(raw.shape[1:]), torch.arange(x.shape[1]))
         if (fit := family.fit(training_of(theta, x, layout=layout))) is not None:
             break
     table = fit.log_prob(theta[:2, None], x[:3])
