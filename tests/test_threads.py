@@ -1,5 +1,9 @@
 """A seed fixes the result whatever other threads do, and no thread waits for ever."""
 
+import gc
+import subprocess
+import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -77,3 +81,72 @@ def test_a_simulator_may_call_the_library_on_threads_of_its_own(kind):
             return sum(pool.map(part, (0, 1)))
 
     assert Simulator(simulate, batched=False)(THETA[:1], seed=0) == part(0) + part(1)
+
+
+def test_a_thread_that_awaits_its_turn_survives_the_garbage_collector():
+    """Python 3.11 froze whole when it freed a thread-local value while listing threads' frames."""
+    script = """
+import gc, threading, time, torch
+from concurrent.futures import ThreadPoolExecutor
+from torch_enkiabc import Simulator
+
+def littering(theta):
+    for _ in range(5):
+        cycle = [threading.local()]
+        cycle.append(cycle)
+        del cycle
+        time.sleep(0.001)
+    return theta
+
+for threshold in range(1, 40):
+    gc.set_threshold(threshold)
+    with ThreadPoolExecutor(4) as pool:
+        Simulator(littering, executor=pool, block_size=1)(torch.zeros(6, 1))
+print(gc.isenabled())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert done.stdout.split() == [b"True"], done.stderr.decode()
+
+
+def drop_a_stream_in_a_cycle(simulator):
+    stream = simulator.stream(dict(enumerate(torch.arange(6.0).reshape(6, 1, 1))), seed=0)
+    next(stream)
+    cycle = [stream]
+    cycle.append(cycle)
+
+
+@pytest.fixture
+def no_automatic_collection():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.usefixtures("no_automatic_collection")
+class TestADroppedStream:
+    def test_may_be_collected_by_its_own_worker(self):
+        dropped, collected = threading.Event(), threading.Event()
+
+        def simulate(theta, rng):
+            if theta[0, 0] == 1:
+                dropped.wait(30)
+                gc.collect()
+                collected.set()
+            return theta
+
+        with ThreadPoolExecutor(1) as pool:
+            drop_a_stream_in_a_cycle(Simulator(simulate, numpy=True, executor=pool))
+            dropped.set()
+            assert collected.wait(30)
+
+    def test_does_not_rewind_the_generators_under_later_work(self):
+        def later_work(theta):
+            first = torch.randn(1) + np.random.randn()
+            gc.collect()
+            return torch.cat([first, torch.randn(1) + np.random.randn()])
+
+        later = Simulator(later_work, batched=False)
+        with ThreadPoolExecutor(1) as pool:
+            simulator = Simulator(lambda theta, rng: theta, numpy=True, executor=pool)
+            drop_a_stream_in_a_cycle(simulator)
+        assert torch.equal(later(THETA[:1], seed=0), later(THETA[:1], seed=0))

@@ -135,12 +135,16 @@ class restoring_generators(_Block):
     def __enter__(self) -> None:
         self._was_dormant = _is_cuda_dormant() and self._device.type != "cuda"
         self._save()
-        self._restore_python, self._restore_numpy = save_python_state(), save_numpy_state()
+        self._restorers = [save_numpy_state(), save_python_state()]
+
+    def forget_states(self) -> None:
+        """The block's end will then leave the generators as they are."""
+        self._states, self._restorers, self._was_dormant = [], [], False
 
     def __exit__(self, *exception: object) -> None:
         try:
-            self._restore_numpy()
-            self._restore_python()
+            for restore in self._restorers:
+                restore()
         finally:
             self._restore()
         if self._was_dormant:  # it had no state yet, only the seed that torch.manual_seed gives it

@@ -5,6 +5,7 @@ a simulator has a thread pool of its own. So a thread that is waiting lends its 
 puts the generators back as it found them, which makes the turns a stack.
 """
 
+import gc
 import os
 import sys
 import threading
@@ -67,7 +68,7 @@ class _Turns:
     @contextmanager
     def lending(self) -> Iterator[None]:
         """Around a wait for other threads, which may then have the generators at once."""
-        with self._changed:
+        with self._lock:
             if (turn := self._own(threading.get_ident())) is not None:
                 turn.is_lent = True
                 self._changed.notify_all()
@@ -75,7 +76,7 @@ class _Turns:
             yield
         finally:
             if turn is not None:
-                with self._changed:
+                with self._lock:
                     turn.is_lent = False
                     self._wait_for_top(turn)
 
@@ -96,7 +97,8 @@ class _Turns:
 
     def keep_only_this_thread(self) -> None:
         """A forked child inherits no other."""
-        self._lock, self._num_waiting = threading.Lock(), 0
+        # Reentrant, as the garbage collector may end a dropped stream's turn at any point.
+        self._lock, self._num_waiting = threading.RLock(), 0
         self._changed = threading.Condition(self._lock)
         self._stack = [turn for turn in self._stack if turn.thread == threading.get_ident()]
 
@@ -144,7 +146,14 @@ class _Turns:
 
 def _place_of(thread: int) -> tuple[Any, ...]:
     """The module, the frame and the instruction at which a thread stands."""
-    frame = sys._current_frames().get(thread)  # noqa: SLF001
+    # Python 3.11 deadlocks if it collects garbage in this call (CPython's gh-106883).
+    is_collector_on = gc.isenabled()
+    try:
+        gc.disable()
+        frame = sys._current_frames().get(thread)  # noqa: SLF001
+    finally:
+        if is_collector_on:
+            gc.enable()
     if frame is None:  # it has ended, and left a stream open
         return (_WAITING_MODULES[0],)
     return frame.f_globals.get("__name__"), id(frame), frame.f_lasti

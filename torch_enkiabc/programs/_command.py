@@ -5,7 +5,7 @@ import os
 import shlex
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -210,14 +210,13 @@ class Command(Simulator):
                     result = work()
                 yield index, result
             return
-        # Threads suffice, as they only wait.
-        with (
-            nullcontext(self.executor)
-            if self.executor
-            else ThreadPoolExecutor(self.num_workers) as pool
-        ):
+        pool = self.executor or ThreadPoolExecutor(self.num_workers)  # the threads only wait
+        try:
             tasks = [Task(work, 1) for work in works]
             yield from dispatch(pool, tasks, keep and keep_sound, processes.stop)
+        finally:
+            if pool is not self.executor:
+                pool.shutdown(wait=False)  # `dispatch` has waited, if waiting is safe
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self._program.words)})"

@@ -8,6 +8,7 @@ import os
 import socket
 import threading
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -37,6 +38,20 @@ class Task(NamedTuple):
     renew: Callable[[], Callable[[], Any]] | None = None  # other work, after `Outdated`
 
 
+class GarbageWatch:
+    """Held by a generator, it tells whether the garbage collector is the one closing it.
+
+    That befalls a stream that was dropped in a reference cycle: on any thread, amid any work.
+    """
+
+    def __init__(self) -> None:
+        self._finaliser = weakref.finalize(self, bool)  # called before generators are closed
+
+    @property
+    def is_collected(self) -> bool:
+        return not self._finaliser.alive
+
+
 class _Handed(NamedTuple):
     number: int
     started: float
@@ -53,7 +68,7 @@ def dispatch(
 
     `stop` ends the work that is under way then, if it can be ended.
     """
-    queue = _Queue(executor, tasks)
+    queue, watch = _Queue(executor, tasks), GarbageWatch()
     try:
         queue.fill()
         while queue.in_flight:
@@ -66,6 +81,10 @@ def dispatch(
                         raise
                     yield finished
     except BaseException as error:
+        if watch.is_collected:  # a worker that waited here would wait for itself
+            queue.abandon()
+            stop()
+            raise
         queue.withdraw(stop, is_patient=keep is not None and isinstance(error, GeneratorExit))
         for index, result in queue.salvage():
             if keep is not None:
@@ -158,8 +177,11 @@ class _Queue:
                 seconds = inf  # a thread left running would go on changing the global generators
             self._listen(lambda _: all(each.done() for each in self.in_flight), seconds)
         finally:
-            for future in self.in_flight:
-                future.cancel()
+            self.abandon()
+
+    def abandon(self) -> None:
+        for future in self.in_flight:
+            future.cancel()
 
     def salvage(self) -> list[tuple[int, Any]]:
         results = []

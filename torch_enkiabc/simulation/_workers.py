@@ -22,7 +22,7 @@ from .._runtime._random import derive_seed, restoring_generators, seeded_everywh
 from .._runtime._storage import to_numpy
 from .._runtime._warn import warn
 from ._call import Block, Call
-from ._dispatch import Outdated, Task, dispatch
+from ._dispatch import GarbageWatch, Outdated, Task, dispatch
 from ._fingerprint import Snapshot, is_assigned_at_run_time, is_users
 from ._output import Output
 from ._pool import discard_pool, local_pool
@@ -74,8 +74,13 @@ def _run_on_threads(
     if not call.takes_rng:
         yield from dispatch(executor, tasks, keep)
         return
-    with seeded_everywhere(derive_seed(blocks[0].seed, "threads")):  # it may use those too
-        yield from dispatch(executor, tasks, keep)
+    watch, generators = GarbageWatch(), seeded_everywhere(derive_seed(blocks[0].seed, "threads"))
+    with generators:  # it may use those too
+        try:
+            yield from dispatch(executor, tasks, keep)
+        finally:
+            if watch.is_collected:  # other work is drawing from them by now
+                generators.forget_states()
 
 
 def _run_on_local_pool(
