@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import chdir
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_enkiabc import Batch, Command, ConvergenceWarning, EmulatedRun, Study, infer
@@ -49,7 +50,10 @@ def check(file: StudyFile, seeds: bool) -> None:
     if seeds:
         say("Running twice more, with the same seed and with another.")
         again = dict(simulator.stream({0: row, 1: row}, {0: seed, 1: int(batch.seeds[1])}))
-        same, other = ("the same" if again[n].equal(output) else "different" for n in (0, 1))
+        same, other = (
+            "the same" if np.array_equal(again[n], output, equal_nan=True) else "different"
+            for n in (0, 1)
+        )
         print(f"With the same seed the output was {same}, and with another it was {other}.")
     print(f"The run took {seconds:.3g} s.")
 

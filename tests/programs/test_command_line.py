@@ -189,6 +189,12 @@ def test_check_finds_a_program_that_ignores_its_seed():
     assert "ignores its seed" in succeed("check", "--seeds").err
 
 
+def test_check_takes_a_missing_value_for_the_same_again():
+    write_study("y,z\n1,2\n", SMALL, simulator("echo $2 NA"))
+    said = succeed("check", "--seeds").out
+    assert "same seed the output was the same, and with another it was different" in said
+
+
 def test_a_program_with_a_fixed_seed_is_warned_of_before_the_budget_is_spent():
     write_study(top=SMALL, rest=simulator("echo $1").replace('"{seed}"', '"1"'))
     assert "gets no {seed}" in succeed("check").err

@@ -103,6 +103,14 @@ def test_named_tuples():
     assert torch.equal(*read(forward([1.0, 2.0], [3.0, 4.0]), backward([3.0, 4.0], [1.0, 2.0])))
 
 
+def test_a_measurement_named_like_a_time_is_not_left_out_silently():
+    output = {"y": [1.0, 2.0, 3.0]}
+    with pytest.warns(UserWarning, match=r"\['hours'\].*left out"):
+        read(output, output | {"hours": [7.5, 6.0, 8.0]})
+    with warnings.catch_warnings(action="error"):
+        assert torch.equal(*read(output, output | {"hours": [0, 6, 12], "day": [2, 1, 3]}))
+
+
 def test_rows_that_differ_are_named():
     with pytest.warns(UserWarning, match="lacks the rows river"):
         x_o, x = read(SITES, SITES.iloc[[2, 0]])

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -119,7 +120,7 @@ def _select(
         )
     used = {name for sources in found for name in sources}
     key, keys = _find_rows(columns, rows, used) if rows and rows.labels else (None, [])
-    if unused := [g for g in given if g not in used and g not in keys and not is_index_name(g)]:
+    if unused := [g for g in given if g not in {*used, *keys} and not _is_index(g, columns[g])]:
         warn(f"{label} has {unused}, which {owner} lacks. It is left out.")
     selected = []
     for name, sources in zip(wanted, found, strict=True):
@@ -132,6 +133,14 @@ def _select(
             axes = axes and (*axes, *[Axis()] * len(shape))
         selected.append(_Column(values, (key,) if key and values.ndim == 1 else axes))
     return selected
+
+
+def _is_index(name: str, column: Any) -> bool:
+    """A plural, such as hours or steps, may as well be a measurement, unless it is in order."""
+    if not is_index_name(name) or not name.strip().lower().endswith("s"):
+        return is_index_name(name)
+    values = np.ravel(column)
+    return values.dtype.kind not in "fiu" or bool((values[1:] >= values[:-1]).all())
 
 
 def _elements_of(name: str, given: Sequence[str]) -> list[str]:
