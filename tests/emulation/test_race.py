@@ -1,6 +1,7 @@
 """One rule judges all families, and only the leaders get more work."""
 
 import threading
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -25,6 +26,32 @@ def race(families, history=None, thorough=True, depth=None):
 def test_the_true_density_wins_from_any_place(order):
     families = [Shift(), Shift(offset=0.7), Shift(sd=2.0, price=0.1)]
     assert race([families[at] for at in order]).winner.family == Shift()
+
+
+class Flattered(Shift):
+    """Its density gains a factor that is free of θ, and so leaves the posterior as it is."""
+
+    def fit(self, training):
+        fit = super().fit(training)
+        return SimpleNamespace(log_prob=lambda theta, x: fit.log_prob(theta, x) + 0.5)
+
+
+@pytest.mark.parametrize(("sd", "winner"), [(2.0, Shift), (1.0, Flattered)])
+def test_a_better_density_wins_unless_its_posterior_is_clearly_worse(sd, winner):
+    result = hold_race(split_of(*shifted(3000)), [Flattered(sd=sd), Shift()], History(), True)
+    assert type(result.winner.family) is winner
+
+
+def test_a_family_that_declines_far_simulations_is_offered_the_near_ones_of_many():
+    class Nearby(Shift):
+        def fit(self, training):
+            return super().fit(training) if training.inputs.abs().max() < 3.2 else None
+
+    theta, x = shifted(10_000)
+    split = split_of(theta, x, depth=2.6 - theta[:, 0].abs())
+    assert split.breadths == [len(split.ranked)]
+    result = hold_race(split, [Shift(offset=1.0), Nearby()], History(), True)
+    assert type(result.winner.family) is Nearby and result.winner.size > split.num_near
 
 
 def test_the_cheaper_of_two_equals_wins():

@@ -2,9 +2,11 @@
 
 Every family first gets a quick fit. Only the leaders get more: their variants, a thorough fit, and
 other breadths of simulations. A later or dearer entry must beat the leader by its standard error.
+In the end, a finalist that is clearly better at telling θ from x overrules the density.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -32,6 +34,9 @@ class Rules(NamedTuple):
     # Rounds that a loser sits out, and as many again for each doubling of its cost; half if close.
     rest: float = 1.0
     ample: int = 200  # simulations, from which a fit that only steers needs no held-out ones
+    most_beyond: int = 450  # simulations past the near ones, when a family gets a second offer
+    least_to_pair: int = 500  # held-out simulations; on fewer, noise hides who pairs them better
+    most_outputs_to_pair: int = 24  # with more, it would take as long as the fits
     uses_warm_starts: bool = True
     least_for_threads: int = 5000  # values; on fewer, threads would only wait for each other
 
@@ -136,6 +141,8 @@ def hold_race(
         if not thorough:  # the rounds take turns, and each third tries none
             sizes = sizes[history.num_races % 3 :][:1]
         entries = entries + heat.run([(leader.entrant, each) for each in sizes], leader.is_thorough)
+    if thorough and explores:
+        entries = _appeal(heat, entries)
     winner = best_of(entries)
 
     losers += [each for each in quick if not heat.is_close(each, winner)]
@@ -147,7 +154,7 @@ def hold_race(
     starts = heat.warm_starts | {winner.key: getattr(winner.fit, "warm_start", None) or {}}
     history = History(
         {key: left for key, left in rests.items() if left and not winner.key.startswith(key)},
-        split.breadths.index(winner.size) if len(split.breadths) > 1 else history.breadth,
+        bisect_left(split.breadths, winner.size) if len(split.breadths) > 1 else history.breadth,
         {key: start for key, start in starts.items() if start},
         columns,
         history.num_races + 1,
@@ -190,7 +197,7 @@ def _try_variants(
 
 def _hold_final(heat: "_Heats", roots: list[Entrant], quick: list[Entry], size: int) -> list[Entry]:
     """Thorough fits of the leaders, and of the families that declined a quick one."""
-    narrowest, is_small = heat.split.breadths[0], heat.split.breadths[-1] <= SHARES.most_rows[False]
+    is_small = heat.split.breadths[-1] <= SHARES.most_rows[False]
     leaders = [each for each in _leaders(quick) if heat.is_close(each, best_of(quick))]
     # On few simulations, a cheap family's quick fit ranks it as well as a thorough one.
     ranked = [each for each in leaders if is_small and not each.is_dear]
@@ -199,7 +206,24 @@ def _hold_final(heat: "_Heats", roots: list[Entrant], quick: list[Entry], size: 
     ranked += heat([*others, *late], size, True)
     # The nearest simulations are the easiest, so those that have declined are offered them.
     late = [root for root in late if all(each.key != root.key for each in ranked)]
-    return ranked + heat(late * (size > narrowest), narrowest, True) or quick
+    fewest = min(heat.split.breadths[0], heat.split.num_near + RULES.most_beyond)
+    return ranked + heat(late * (size > fewest), fewest, True) or quick
+
+
+def _appeal(heat: "_Heats", entries: list[Entry]) -> list[Entry]:
+    """All entries, or only a close rival that is clearly better at pairing x with its own θ.
+
+    A flexible fit can win the density by the shape of x alone, and yet give the worse posterior.
+    """
+    split, leader = heat.split, best_of(entries)
+    rivals = [e for e in _leaders(entries) if e.key != leader.key and heat.is_close(e, leader)]
+    is_suited = len(split.held_out) >= RULES.least_to_pair
+    if not (rivals and is_suited and len(split.columns.fitted) <= RULES.most_outputs_to_pair):
+        return entries
+    own, *others = (e._replace(scores=split.score_pairing(e.fit)) for e in (leader, *rivals))
+    gains = [gain(each, own) for each in others]
+    (mean, error), best = max(zip(gains, rivals, strict=True), key=lambda pair: pair[0])
+    return [best] if mean > 2 * error else entries
 
 
 def refit(split: Split, winner: Entry, thorough: bool) -> Fit:

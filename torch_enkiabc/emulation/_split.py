@@ -12,7 +12,7 @@ from torch import Tensor
 from .._runtime._random import derive_seed, draw_seed
 from ._columns import Columns, sort_columns
 from .families._grid import Grid
-from .families._protocol import Fit, Layout, Training
+from .families._protocol import Fit, Layout, Training, pairing_scores
 
 
 class Shares(NamedTuple):
@@ -69,6 +69,11 @@ class Split(NamedTuple):
         """The log density of each held-out simulation."""
         outputs = self.outputs[self.held_out][:, self.columns.fitted]
         return fit.log_prob(self.inputs[self.held_out], outputs).nan_to_num(-1e30, -1e30, -1e30)
+
+    def score_pairing(self, fit: Fit) -> Tensor:
+        """How well it pairs each held-out simulation with its own θ."""
+        outputs = self.outputs[self.held_out][:, self.columns.fitted]
+        return pairing_scores(fit.log_prob, self.inputs[self.held_out], outputs)
 
 
 def split_rows(

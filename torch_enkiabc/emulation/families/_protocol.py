@@ -1,6 +1,6 @@
 """What a family of fits is given, and what it must return."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..._runtime._random import derive_seed
 from ._grid import Grid
+
+_RIVALS = 50  # values of θ, among which each x is to find its own
 
 
 class Layout(NamedTuple):
@@ -153,6 +155,18 @@ def as_families(families: Any) -> tuple[Family, ...] | None:
             f"{families!r}. Leave it out for the built-in ones."
         )
     return given
+
+
+def pairing_scores(
+    log_prob: Callable[[Tensor, Tensor], Tensor], inputs: Tensor, outputs: Tensor
+) -> Tensor:
+    """The log chance that a fit gives each output of its own input, among some of the others.
+
+    Like a posterior, this ignores any factor of the density that is the same for every θ.
+    """
+    blocks = zip(inputs.split(_RIVALS), outputs.split(_RIVALS), strict=True)
+    tables = (log_prob(theta, x[:, None]).nan_to_num(-1e30, -1e30, -1e30) for theta, x in blocks)
+    return torch.cat([table.log_softmax(1).diag() for table in tables])
 
 
 def uniform_like(values: Tensor, generator: torch.Generator) -> Tensor:

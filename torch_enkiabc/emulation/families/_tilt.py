@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics._gaussian import stable_cholesky
-from ._protocol import Training
+from ._protocol import Training, pairing_scores
 from ._regression import Regression, RegressionFit, is_gaussian
 
 _FEWEST_OUTPUTS, _MOST_OUTPUTS = 4, 24  # mixtures and networks serve fewer
@@ -23,7 +23,6 @@ _ROWS_FOR_SLOPES, _ROWS_PER_SLOPE = 1500, 2
 _NUM_STEPS, _NUM_BALANCINGS = 30, 30
 _LEAST_RATE = 0.2
 _ROWS_AT_ONCE = 256
-_RIVALS = 50  # values of θ, among which each x is to find its own
 
 
 class TiltFit(NamedTuple):
@@ -79,7 +78,8 @@ class Tilt:
         if not (training.thorough and is_suited):
             return None
         few = Training(inputs[:_ROWS_FOR_SLOPES], outputs[:_ROWS_FOR_SLOPES], training.grid, False)
-        base = Regression().fit(few)  # it gives h alone
+        # It gives h alone. The race scores h too, so it must be as thorough as the rivals are.
+        base = Regression().fit(training if n > _ROWS_FOR_SLOPES else few)
         log_scale = base.margins.log_scale(base.dictionary(inputs))
         is_plain = log_scale.std(0).max() < _STEADY and (base.warp.power == 1).all()
         if is_plain and is_gaussian(few, base):
@@ -109,12 +109,9 @@ def _loses_information(fit: TiltFit, training: Training) -> bool:
 
     Where the outputs are not sufficient, h may yet give this family the better density.
     """
-    gains, blocks = [], (each.split(_RIVALS) for each in (training.inputs, training.outputs))
-    for theta, x in zip(*blocks, strict=True):
-        own = fit.log_tilt(theta, x[:, None] - fit.output_mean)
-        rival = fit.base.log_prob(theta, x[:, None])
-        gains.append((own.log_softmax(1) - rival.log_softmax(1)).diag())
-    each = torch.cat(gains)
+    theta, x = training.inputs, training.outputs
+    each = pairing_scores(fit.log_tilt, theta, x - fit.output_mean)
+    each -= pairing_scores(fit.base.log_prob, theta, x)
     return bool(each.mean() < -2 * each.std() / len(each) ** 0.5)
 
 
