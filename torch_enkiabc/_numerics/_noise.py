@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._runtime._random import draw_seed
 
-# From this size on, compiled draws are several times faster than torch's on a CPU.
+# From this size on, compiled draws are clearly faster than torch's on a CPU.
 _MIN_COMPILED = 2**15
 
 

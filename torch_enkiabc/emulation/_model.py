@@ -11,7 +11,7 @@ from ._point_masses import PointMasses
 from ._race import Entry
 from ._split import SHARES, Split
 from .families._grid import Grid
-from .families._protocol import Family, Fit, Training
+from .families._protocol import Family, Fit, Training, width_of
 from .families._regression import Regression
 
 _MOST_EXAMPLES = 500
@@ -64,7 +64,7 @@ class Model(NamedTuple):
 
     def cost(self, num_trials: int) -> int:
         """About the size of the largest array that `log_prob` makes for one θ."""
-        return 200 + num_trials * getattr(self.fit, "width", 24 * self.examples.shape[1])
+        return 200 + num_trials * width_of(self.fit, self.examples.shape[1])
 
     def distrust(self, inputs: Tensor) -> Tensor:
         """A penalty for inputs beyond the simulations, where a fit only extrapolates."""

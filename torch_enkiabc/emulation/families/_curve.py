@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._mixtures import Mixture
-from ._protocol import Family, Training
+from ._protocol import Family, Training, width_of
 from ._regression import Regression
 
 
@@ -44,7 +44,7 @@ class CurveFit(NamedTuple):
 
     @property
     def width(self) -> int:
-        return getattr(self.rest, "width", 24 * len(self.means.weights))
+        return width_of(self.rest, len(self.means.weights))
 
     def residuals(self, inputs: Tensor, outputs: Tensor) -> Tensor:
         return self.rest.residuals(self.means.extend(inputs), outputs)

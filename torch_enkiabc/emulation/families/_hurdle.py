@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ._grid import Grid
 from ._mixtures import Mixture
-from ._protocol import Family, Fit, Training
+from ._protocol import Family, Fit, Training, width_of
 from ._regression import Regression, is_gaussian
 
 _FEW_GATES, _MOST_GATES = 2, 24
@@ -46,7 +46,7 @@ class HurdleFit(NamedTuple):
     @property
     def width(self) -> int:
         fits = [each for each in self.parts if each.fit is not None]
-        return max(getattr(each.fit, "width", 24 * len(each.columns)) for each in fits)
+        return max(width_of(each.fit, len(each.columns)) for each in fits)
 
     def with_gates(self, outputs: Tensor) -> Tensor:
         is_on = torch.isclose(outputs[..., self.gated], self.masses.to(outputs), 1e-6, 0)

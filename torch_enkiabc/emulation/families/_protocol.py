@@ -157,6 +157,11 @@ def as_families(families: Any) -> tuple[Family, ...] | None:
     return given
 
 
+def width_of(fit: Fit | None, num_outputs: int) -> int:
+    """Its `width`, or a guess."""
+    return getattr(fit, "width", 24 * num_outputs)
+
+
 def pairing_scores(
     log_prob: Callable[[Tensor, Tensor], Tensor], inputs: Tensor, outputs: Tensor
 ) -> Tensor:
