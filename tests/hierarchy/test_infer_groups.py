@@ -53,6 +53,15 @@ def test_a_shuffled_long_table_gives_the_exact_posterior(run):
         assert_close(run[name], *exact, most_shift=0.35)
 
 
+def test_as_many_trials_as_simulations_warn_even_if_refits_show_no_move(run, monkeypatch):
+    """A shared parameter is then about 1 exact SD off, which is 1 / √2 of the widened one."""
+    monkeypatch.setattr("torch_enkiabc.checking._fit_check._refit_to_halves", lambda *_: (0.0, 0.0))
+    few = [each[-400:] for each in run.simulations]
+    with pytest.warns(ConvergenceWarning, match="may be off"):
+        crowded = infer(None, PRIOR, pd.concat([TABLE] * 9), simulations=few, **MODEL, **QUICK)
+    assert crowded.checks["drift"] == pytest.approx(0.5**0.5, abs=0.15)
+
+
 def test_a_shared_parameter_may_have_a_scipy_prior(run):
     prior = PRIOR | {"noise": stats.lognorm(1.0)}
     again = infer(None, prior, TABLE, simulations=run.simulations, **MODEL, **QUICK)

@@ -51,8 +51,9 @@ class Findings(NamedTuple):
 
 
 def check_groups(
-    inference: GroupedInference, fitted: Fitted, draws: Draws, remedy: str
+    inference: GroupedInference, fitted: Fitted, draws: Draws, widened: Draws, remedy: str
 ) -> Findings:
+    """`widened` are the same draws, with the error that the fit is expected to have."""
     rows, hierarchy = inference.rows, inference.rows.hierarchy
     top, local = (each.flatten(0, 1) for each in draws[:2])
     size = int(min(max(LIMITS.work / len(rows.index), LIMITS.draws[0]), LIMITS.draws[1]))
@@ -86,6 +87,9 @@ def check_groups(
     change = _Change(inference, fitted, top, local, theta)
     reach = Reach(1.0 if problems else of_all, [])  # a named group explains it better
     measures = measure_fit(fitted, theta.shape[-1], change, reach, float(outside.mean()))
+    # With many groups, noise hides the moves under refits: just when the fit's error is largest.
+    error = (widened.top - draws.top).std((0, 1)) / widened.top.std((0, 1))
+    measures = measures._replace(drift=max(measures.drift, float(error.nan_to_num(0.0).max())))
     return Findings(measures, min(1.0, of_all, float(of_groups.min())), tuple(problems))
 
 

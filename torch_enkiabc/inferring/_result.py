@@ -145,7 +145,7 @@ def _draw_groups(state: State, request: Request, fitted: Fitted, thorough: bool)
     assert isinstance(inference, GroupedInference)
     draws, widened = inference.draw_posterior(fitted, state.guides, request.num_samples, thorough)
     make = partial(GroupedRun, **group_fields(inference.rows, widened))
-    return _Posterior(make, partial(check_groups, inference, fitted, draws))
+    return _Posterior(make, partial(check_groups, inference, fitted, draws, widened))
 
 
 def _check(
