@@ -87,9 +87,9 @@ def check_groups(
     change = _Change(inference, fitted, top, local, theta)
     reach = Reach(1.0 if problems else of_all, [])  # a named group explains it better
     measures = measure_fit(fitted, theta.shape[-1], change, reach, float(outside.mean()))
-    # With many groups, noise hides the moves under refits: just when the fit's error is largest.
-    error = (widened.top - draws.top).std((0, 1)) / widened.top.std((0, 1))
-    measures = measures._replace(drift=max(measures.drift, float(error.nan_to_num(0.0).max())))
+    if top.shape[1]:  # with many groups, noise hides the top's moves just when they are largest
+        error = (widened.top - draws.top).std((0, 1)) / widened.top.std((0, 1))
+        measures = measures._replace(drift=max(measures.drift, float(error.nan_to_num(0.0).max())))
     return Findings(measures, min(1.0, of_all, float(of_groups.min())), tuple(problems))
 
 
