@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import contextmanager
 
@@ -12,6 +13,9 @@ settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Test problems are small, and the test processes already fill the cores.
 torch.set_num_threads(1)
+# Hypothesis times garbage collection in a callback, which would swallow a child's Ctrl-C.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=gc.callbacks.clear)
 
 
 @contextmanager
